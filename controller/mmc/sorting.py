@@ -1,0 +1,140 @@
+"""Chooses which submodules of an arm to insert, in order of their voltages, without a full sort.
+
+The order is that of a stable sort: rising voltage while the arm charges, falling while it discharges. Only
+the place of the cut in that order matters. So two keys are found that enclose it, by counting, which
+vectorises, and only the few submodules between them are sorted. The result is exact for any input.
+
+`sign` is 1 for a charging arm and -1 for a discharging one. A submodule's key is sign * voltage.
+"""
+
+from __future__ import annotations
+
+import math
+
+from controller.mmc.base import MmcController
+from gridstep_core.block import unchecked
+from gridstep_core.fields import Floats
+from gridstep_core.reductions import greater, lesser, range_of, total_of
+
+_FEW = 6  # members that are sorted at once
+_MAX_ROUNDS = 3  # with _MAX_PROBES, bounds the time before hostile keys are simply sorted
+_MAX_PROBES = 10
+
+
+@unchecked
+def list_members(block: MmcController, arm: int, voltages: Floats, sign: float) -> int:
+    """Fill `members` with the submodules in service, and `keys` with theirs. Returns how many those are."""
+    count = len(block.keys)
+    for j in range(count):
+        block.keys[j] = sign * voltages[j]
+    for j in range(count):
+        block.members[j] = block.numbers[j]
+    if block.bypassed_count[arm]:
+        count = 0
+        for j in range(len(block.keys)):
+            block.members[count], block.keys[count] = j, block.keys[j]
+            count += 0 if block.bypassed[arm, j] else 1
+    return count
+
+
+@unchecked
+def sort_members(block: MmcController, count: int) -> None:
+    """Shell sort of `members` and `keys`, by key and then by member."""
+    keys, members = block.keys, block.members
+    gap = 1
+    while 9 * gap < count:
+        gap = 3 * gap + 1
+    while gap > 0:
+        for filled in range(gap, count):
+            key, member, place = keys[filled], members[filled], filled
+            while place >= gap and _before(key, member, keys[place - gap], members[place - gap]):
+                keys[place], members[place] = keys[place - gap], members[place - gap]
+                place -= gap
+            keys[place], members[place] = key, member
+        gap //= 3
+
+
+def _before(key: float, member: int, other_key: float, other_member: int) -> bool:
+    return (key < other_key) | ((key == other_key) & (member < other_member))
+
+
+def weight(key: float, slope: float, offset: float) -> float:
+    return greater(slope * key + offset, 0.0)
+
+
+@unchecked
+def insert_up_to(
+    block: MmcController, arm: int, voltages: Floats, sign: float, slope: float, offset: float, target: float
+) -> tuple[float, int]:
+    """Insert the longest start of the order whose weights, `slope * key + offset`, stay within `target`.
+
+    Returns their total weight, and the submodule that would pass the target, or -1 if none would.
+    """
+    count = list_members(block, arm, voltages, sign)
+    total, tied = 0.0, False
+    for _ in range(_MAX_ROUNDS):
+        if count > _FEW and not tied:
+            lowest, highest = range_of(block.keys, count)
+            tied = lowest == highest
+            low, high = _enclose_cut(block, count, lowest, highest, slope, offset, target - total)
+            total += _weight_below(block, count, low, slope, offset)
+            count = _keep_between(block, count, low, high)
+    if not tied:
+        sort_members(block, count)
+    place = 0
+    while place < count and total + weight(block.keys[place], slope, offset) <= target:
+        total += weight(block.keys[place], slope, offset)
+        place += 1
+
+    cut_key = block.keys[max(min(place, count - 1), 0)]
+    for j in range(len(block.keys)):
+        block.gates[arm, j] = sign * voltages[j] < cut_key
+    for earlier in range(place):  # all that share the cut's key are still members
+        block.gates[arm, block.members[earlier]] = True
+    if block.bypassed_count[arm]:
+        for j in range(len(block.keys)):
+            block.gates[arm, j] &= not block.bypassed[arm, j]
+    return total, block.members[place] if place < count else -1
+
+
+@unchecked
+def _enclose_cut(
+    block: MmcController, count: int, lowest: float, highest: float, slope: float, offset: float, target: float
+) -> tuple[float, float]:
+    """Keys `low` and `high`, by bisection: those below `low` fit within the target, those below `high` do not."""
+    one_end, other_end = weight(lowest, slope, offset), weight(highest, slope, offset)
+    lightest, heaviest = min(one_end, other_end), max(one_end, other_end)
+    low, high, below_low, below_high = lowest, math.inf, 0, count
+    for _ in range(_MAX_PROBES if lowest < highest else 0):
+        probe = 0.5 * (low + lesser(high, highest))
+        below = 0
+        for place in range(count):
+            below += block.keys[place] < probe
+        fits = below * heaviest <= target
+        if fits != (below * lightest <= target):  # the count alone does not tell
+            fits = _weight_below(block, count, probe, slope, offset) <= target
+        low, below_low = probe if fits else low, below if fits else below_low
+        high, below_high = high if fits else probe, below_high if fits else below
+        if below_high - below_low <= _FEW:
+            break
+    return low, high
+
+
+@unchecked
+def _weight_below(block: MmcController, count: int, limit: float, slope: float, offset: float) -> float:
+    for place in range(count):
+        key = block.keys[place]
+        block.weights[place] = weight(key, slope, offset) if key < limit else 0.0
+    return total_of(block.weights, count)
+
+
+@unchecked
+def _keep_between(block: MmcController, count: int, low: float, high: float) -> int:
+    keys, members = block.keys, block.members
+    kept = 0
+    for place in range(count):
+        key = keys[place]
+        if greater(key, low) == lesser(key, high):  # low <= key <= high, as one branch that is rarely taken
+            keys[kept], members[kept] = key, members[place]
+            kept += 1 if key < high else 0
+    return kept

@@ -1,0 +1,1 @@
+"""The engine: block contract, wiring, compiler and the fixed-step loop."""

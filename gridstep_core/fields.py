@@ -1,0 +1,182 @@
+"""How a block declares its fields, and how a value is checked against a declaration."""
+
+from __future__ import annotations
+
+import enum
+import operator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridstep_core.errors import InputError, suggest
+from gridstep_core.units import format_quantity, parse_quantity
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+
+# A size is a number, the name of an int field, or None for "as long as the value it is given".
+Shape: TypeAlias = tuple[int | str | None, ...]
+ShapeArgument: TypeAlias = Shape | int | str
+
+_COMPARISONS = {
+    "gt": (operator.gt, "above"),
+    "ge": (operator.ge, "at least"),
+    "lt": (operator.lt, "below"),
+    "le": (operator.le, "at most"),
+}
+
+
+class Role(enum.Enum):
+    BUILT_IN = "built-in"
+    PARAM = "parameter"
+    INLET = "inlet"
+    OUTLET = "outlet"
+    STATE = "state"
+    SCRATCH = "scratch"
+
+
+@dataclass(eq=False)
+class Field:
+    """One declared field. On a block it is a descriptor that reads and writes the block's values."""
+
+    role: Role
+    unit: str
+    description: str
+    shape: Shape = ()
+    default: Any = None
+    gt: float | None = None
+    ge: float | None = None
+    lt: float | None = None
+    le: float | None = None
+    safe: float | None = None
+    fixed: bool = False
+    shared: bool = False
+    name: str = ""
+    element: type = float  # float, int, bool or an IntEnum; set from the annotation
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, block: Any, owner: type | None = None) -> Any:
+        if block is None:
+            return self
+        try:
+            return block._values[self.name]
+        except KeyError:
+            raise AttributeError(f"'{self.name}' has no value yet") from None
+
+    def __set__(self, block: Any, value: Any) -> None:
+        block._values[self.name] = value
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype({float: np.float64, bool: np.bool_}.get(self.element, np.int64))
+
+    @property
+    def valid_range(self) -> str:
+        """The bounds in words, such as "above 0 V"; empty when there are none."""
+        if issubclass(self.element, enum.Enum):
+            return ", ".join(member.name.lower() for member in self.element)
+        bounds = ((words, getattr(self, key)) for key, (_, words) in _COMPARISONS.items())
+        return " and ".join(f"{words} {format_quantity(b, self.unit, 6)}" for words, b in bounds if b is not None)
+
+    def parse(self, value: Any) -> Any:
+        """The user's value in SI units, range checked. Lists give arrays; `fit` checks their shape."""
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        if not isinstance(value, list | tuple):
+            return self._parse_element(value)
+        if not self.shape:
+            raise InputError("give one value here, not a list.")
+        items = [self.parse(item) for item in value]
+        if len({np.shape(item) for item in items}) > 1:
+            raise InputError("the rows of this list differ in length; make them equal.")
+        return np.array(items, dtype=self.dtype)
+
+    def _parse_element(self, value: Any) -> Any:
+        if issubclass(self.element, enum.IntEnum):
+            return _parse_choice(self.element, value)
+        if self.element is bool:
+            if value not in (True, False):
+                raise InputError(f"{value!r} is not a switch; write true or false, without quotes.")
+            return bool(value)
+        number = parse_quantity(value, self.unit)
+        for key, (holds, _) in _COMPARISONS.items():
+            if getattr(self, key) is not None and not holds(number, getattr(self, key)):
+                raise InputError(f"{value!r} is out of range; it must be {self.valid_range}.")
+        if self.element is int:
+            if not number.is_integer() or abs(number) >= 2**63:
+                raise InputError(f"{value!r} must be a whole number that fits 64 bits.")
+            return value if isinstance(value, int) else int(number)
+        return number
+
+
+def _parse_choice(choices: type[enum.IntEnum], value: Any) -> enum.IntEnum:
+    for member in choices:
+        if str(value).lower() in (member.name.lower(), str(member.value)):
+            return member
+    names = [member.name.lower() for member in choices]
+    raise InputError(f"{value!r} is not one of the choices. {suggest(str(value), names)}")
+
+
+def fit(value: Any, shape: tuple[int, ...]) -> NDArray[Any]:
+    """`value` as an array of `shape`. A single value fills every element."""
+    if np.shape(value) not in ((), shape):
+        raise InputError(f"the value has shape {np.shape(value)}; give one value, or a list of shape {shape}.")
+    return np.broadcast_to(value, shape)
+
+
+def _shape(shape: ShapeArgument) -> Shape:
+    return shape if isinstance(shape, tuple) else (shape,)
+
+
+def param(
+    unit: str,
+    description: str,
+    *,
+    default: Any = None,
+    shape: ShapeArgument = (),
+    gt: float | None = None,
+    ge: float | None = None,
+    lt: float | None = None,
+    le: float | None = None,
+    fixed: bool = False,
+    shared: bool = False,
+) -> Any:
+    """A value from the scenario, required unless it has a default.
+
+    `fixed` forbids events on it: use it when `setup` derives something from the value.
+    `shared` takes it from the connected block's parameter of the same name when the scenario omits it.
+    """
+    return Field(Role.PARAM, unit, description, _shape(shape), default, gt, ge, lt, le, fixed=fixed, shared=shared)
+
+
+def inlet(unit: str, description: str, *, default: Any = None, shape: ShapeArgument = ()) -> Any:
+    """An input: wired to a signal, or given a constant. Required unless it has a default."""
+    return Field(Role.INLET, unit, description, _shape(shape), default)
+
+
+def outlet(
+    unit: str,
+    description: str,
+    *,
+    safe: float | None = None,
+    shape: ShapeArgument = (),
+    ge: float | None = None,
+    le: float | None = None,
+) -> Any:
+    """An output. It starts at `safe`, the value that harms no equipment, or else at zero."""
+    return Field(Role.OUTLET, unit, description, _shape(shape), safe or 0, ge=ge, le=le, safe=safe)
+
+
+def state(unit: str, description: str, *, default: Any = 0, shape: ShapeArgument = ()) -> Any:
+    """A value that the block keeps between steps, or that `setup` derives."""
+    return Field(Role.STATE, unit, description, _shape(shape), default)
+
+
+def scratch(unit: str, description: str, *, shape: ShapeArgument = ()) -> Any:
+    """Working memory or a constant table: like `state`, but the loop spends no time checking it for NaN."""
+    return Field(Role.SCRATCH, unit, description, _shape(shape), 0)

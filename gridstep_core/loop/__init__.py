@@ -1,0 +1,1 @@
+"""The fixed-step loop. `kernel` and what it calls are compiled; `program` and `runner` drive it."""

@@ -1,0 +1,106 @@
+"""Judges each step against its budgets, and works out why it overran."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gridstep_core.loop import histogram
+from gridstep_core.loop.clock import cpu_time_ns
+from gridstep_core.loop.tables import (
+    COMPUTE_HISTOGRAM,
+    FIRST_TASK_HISTOGRAM,
+    LATENESS_HISTOGRAM,
+    WORST_STEP,
+    WORST_STEPS_KEPT,
+    Cause,
+)
+from gridstep_core.memory import I64, view
+
+NOT_RUN = -1  # a task's `last_ns` in a step that it sat out
+_MARK_EVERY_NS = 20_000
+
+
+def mark_cpu_time(loop: Any, time_ns: int) -> bool:
+    """Pair the wall clock with the CPU clock, unless that was just done: it costs a system call."""
+    if time_ns - loop.mark_wall_ns < _MARK_EVERY_NS:
+        return False
+    loop.mark_wall_ns = time_ns
+    loop.mark_cpu_ns = cpu_time_ns(loop)
+    return True
+
+
+def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns: int) -> None:
+    """Enter one step in the histograms, the overrun counts and the list of worst steps."""
+    lateness_ns, compute_ns = start_ns - due_ns, end_ns - start_ns
+    histograms = view(loop.histograms, (FIRST_TASK_HISTOGRAM + len(tasks)) * histogram.ROW_LENGTH, I64)
+    histogram.add_duration(histograms, COMPUTE_HISTOGRAM, compute_ns)
+    histogram.add_duration(histograms, LATENESS_HISTOGRAM, lateness_ns)
+
+    slowest, tightest, block_share = -1, -1, 0.0
+    for index in range(len(tasks)):
+        task = tasks[index]
+        if task.last_ns == NOT_RUN:
+            continue
+        histogram.add_duration(histograms, FIRST_TASK_HISTOGRAM + index, task.last_ns)
+        if task.last_ns > task.budget_ns:
+            task.overrun_count += 1
+        if slowest < 0 or task.last_ns > tasks[slowest].last_ns:
+            slowest = index
+        if task.last_ns > block_share * task.budget_ns:
+            tightest, block_share = index, task.last_ns / task.budget_ns
+
+    # Lateness that an earlier step left behind is not this step's own.
+    own_lateness_ns = start_ns - max(due_ns, loop.previous_end_ns) if loop.paced else 0
+    deadline_share = (own_lateness_ns + compute_ns) / loop.step_ns if loop.paced else 0.0
+    cause = Cause.NONE
+    if compute_ns > loop.budget_ns:
+        cause = Cause.PREEMPTED if _lost_cpu(loop, end_ns, compute_ns - loop.budget_ns) else Cause.COMPUTE
+    elif block_share > 1.0:
+        slowest = tightest
+        excess_ns = tasks[tightest].last_ns - tasks[tightest].budget_ns
+        cause = Cause.PREEMPTED if _lost_cpu(loop, end_ns, excess_ns) else Cause.BLOCK_BUDGET
+    elif deadline_share > 1.0:
+        cause = Cause.LATE_START if compute_ns <= loop.step_ns else Cause.COMPUTE
+    elif loop.paced and lateness_ns + compute_ns > loop.step_ns:
+        cause = Cause.BACKLOG
+    loop.previous_end_ns = end_ns
+    _count(loop, cause)
+
+    severity = max(compute_ns / loop.budget_ns, block_share, deadline_share)
+    if severity > loop.least_severity:
+        entry = _make_room_among_worst(loop, severity)
+        entry.step, entry.cause = step, cause.value
+        entry.lateness_ns, entry.compute_ns = lateness_ns, compute_ns
+        entry.task, entry.task_ns = slowest, tasks[slowest].last_ns if slowest >= 0 else 0
+
+
+def allowance_exceeded(loop: Any) -> bool:
+    return bool(loop.overrun_count > loop.max_overruns or loop.longest_row > loop.max_in_a_row)
+
+
+def _lost_cpu(loop: Any, end_ns: int, excess_ns: int) -> bool:
+    """Whether the thread was off its CPU for long enough to explain the excess."""
+    return bool((end_ns - loop.mark_wall_ns) - (cpu_time_ns(loop) - loop.mark_cpu_ns) >= excess_ns)
+
+
+def _count(loop: Any, cause: Cause) -> None:
+    loop.cause_counts[cause.value] += 1
+    if cause == Cause.NONE:
+        loop.in_a_row = 0
+    else:
+        loop.overrun_count += 1
+        loop.in_a_row += 1
+        loop.longest_row = max(loop.longest_row, loop.in_a_row)
+
+
+def _make_room_among_worst(loop: Any, severity: float) -> Any:
+    worst = view(loop.worst_steps, WORST_STEPS_KEPT, WORST_STEP)
+    least = 0
+    for index in range(WORST_STEPS_KEPT):
+        if worst[index].severity < worst[least].severity:
+            least = index
+    worst[least].severity = severity
+    loop.least_severity = severity
+    for index in range(WORST_STEPS_KEPT):
+        loop.least_severity = min(loop.least_severity, worst[index].severity)
+    return worst[least]

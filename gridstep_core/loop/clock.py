@@ -1,0 +1,50 @@
+"""The loop's clock: the host's, or a simulated one that lets tests decide how long everything takes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gridstep_core import system
+from gridstep_core.loop.tables import STOP_REQUESTED
+from gridstep_core.memory import I64, load_shared, view
+
+# A simulated clock is three int64: the time, the CPU time, and how late the next wait ends.
+SIMULATED_WALL, SIMULATED_CPU, SIMULATED_OVERSLEEP = range(3)
+
+_LONGEST_SLEEP_NS = 20_000_000  # so that a request to stop is seen soon, however long the step
+
+
+def now_ns(loop: Any) -> int:
+    if loop.simulated_clock:
+        return int(view(loop.simulated_clock, 3, I64)[SIMULATED_WALL])
+    return system.read_clock_ns(system.MONOTONIC, loop.timespec)
+
+
+def cpu_time_ns(loop: Any) -> int:
+    if loop.simulated_clock:
+        return int(view(loop.simulated_clock, 3, I64)[SIMULATED_CPU])
+    return system.read_clock_ns(system.THREAD_CPU_TIME, loop.timespec)
+
+
+def stop_requested(loop: Any) -> bool:
+    return load_shared(loop.shared, STOP_REQUESTED) != 0
+
+
+def wait_until(loop: Any, deadline_ns: int) -> None:
+    """Sleep until `spin_ns` before the deadline, then spin."""
+    if loop.simulated_clock:
+        clock = view(loop.simulated_clock, 3, I64)
+        clock[SIMULATED_WALL] = max(clock[SIMULATED_WALL], deadline_ns) + clock[SIMULATED_OVERSLEEP]
+        clock[SIMULATED_OVERSLEEP] = 0
+        return
+    wake_ns = deadline_ns - loop.spin_ns
+    time_ns = now_ns(loop)
+    while time_ns < deadline_ns and not stop_requested(loop):
+        if time_ns < wake_ns:
+            system.sleep_until_ns(min(wake_ns, time_ns + _LONGEST_SLEEP_NS), loop.timespec)
+        time_ns = now_ns(loop)
+
+
+def nap(loop: Any, duration_ns: int) -> None:
+    """Yield to another thread. This takes no simulated time."""
+    system.sleep_until_ns(system.read_clock_ns(system.MONOTONIC, loop.timespec) + duration_ns, loop.timespec)

@@ -1,0 +1,116 @@
+"""Runs a program on a thread of its own, while the calling thread carries the samples away."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from gridstep_core import system
+from gridstep_core.fields import Floats
+from gridstep_core.loop.program import Program
+from gridstep_core.loop.ring import take_rows
+from gridstep_core.loop.tables import STEPS_DONE, STOP_REQUESTED, Ending
+
+_SPIN_NS = 2_000_000  # at normal priority a sleep can end milliseconds late
+_FIFO_SPIN_NS = 50_000  # the kernel throttles a real-time thread that never sleeps
+_PACED_POLL_S = 0.05
+_FREE_POLL_S = 0.005
+_STOP_GRACE_S = 0.06
+_BATCH_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class HostRequest:
+    cpu: int | None = None
+    priority: int | None = None
+    lock_memory: bool = False
+
+
+@dataclass
+class HostGrant:
+    """What the host allowed of a request, and a note on each refusal."""
+
+    cpu: int | None = None
+    priority: int | None = None
+    locked_memory: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+class Runner:
+    def __init__(self, program: Program, paced: bool = False, request: HostRequest | None = None) -> None:
+        self.program = program
+        self.paced = paced
+        self.grant = HostGrant()
+        self._request = request or HostRequest()
+        self._stopping = False
+        self._warm = threading.Event()
+        self._done = threading.Event()
+        self._error: BaseException | None = None
+
+    @property
+    def steps_done(self) -> int:
+        return int(self.program.loop.shared[STEPS_DONE]) if self._warm.is_set() else 0
+
+    @property
+    def ending(self) -> Ending:
+        """`RUNNING` after `run` has returned means that a step is stuck."""
+        return Ending(self.program.loop.ending) if self._warm.is_set() else Ending.RUNNING
+
+    def request_stop(self) -> None:
+        """Safe to call from a signal handler or another thread."""
+        self._stopping = True
+        self.program.loop.shared[STOP_REQUESTED] = 1
+
+    def run(self, on_rows: Callable[[Floats], None], on_poll: Callable[[], None] = lambda: None) -> None:
+        """Hand each recorded row to `on_rows`, until the loop ends. An exception from either stops it."""
+        threading.Thread(target=self._run_loop, name="gridstep-loop", daemon=True).start()
+        try:
+            while not self._done.wait(_PACED_POLL_S if self.paced else _FREE_POLL_S) and not self._stopping:
+                self._drain(on_rows)
+                on_poll()
+        finally:
+            if not self._done.is_set():
+                self.request_stop()
+                self._done.wait(_STOP_GRACE_S)
+        if self._error:
+            raise self._error
+        self._drain(on_rows)
+
+    def _drain(self, on_rows: Callable[[Floats], None]) -> None:
+        """At most one ring's worth, so that a fast loop cannot keep this thread here."""
+        ring = self.program.ring
+        batch_rows = max(1, _BATCH_BYTES // ring[0].nbytes)
+        for _ in range(0, len(ring) if self._warm.is_set() else 0, batch_rows):
+            rows = take_rows(self.program.loop, ring, batch_rows)
+            if len(rows):
+                on_rows(rows)
+            if len(rows) < batch_rows:
+                return
+
+    def _run_loop(self) -> None:
+        try:
+            with contextlib.ExitStack() as stack:
+                self._prepare_host(stack)
+                self.program.warm_up()
+                if self._stopping:  # the warm-up undid the request
+                    self.request_stop()
+                self._warm.set()
+                self.program.run()
+        except BaseException as error:
+            self._error = error
+        finally:
+            self._done.set()
+
+    def _prepare_host(self, stack: contextlib.ExitStack) -> None:
+        request, grant, loop = self._request, self.grant, self.program.loop
+        if request.lock_memory:
+            grant.locked_memory = stack.enter_context(system.locked_memory(grant.notes))
+        if request.cpu is not None and system.pin_thread(request.cpu, grant.notes):
+            grant.cpu = request.cpu
+        if request.priority is not None and system.raise_thread_priority(request.priority, grant.notes):
+            grant.priority = request.priority
+        system.sharpen_timers()
+        loop.paced = self.paced
+        loop.spin_ns = min(_FIFO_SPIN_NS, int(loop.step_ns / 2)) if grant.priority else _SPIN_NS

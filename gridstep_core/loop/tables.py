@@ -1,0 +1,71 @@
+"""The tables that the compiled loop walks. A scenario is data in them, so a new one compiles nothing."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+def _table(integers: str, floats: str = "", **arrays: int) -> np.dtype[Any]:
+    return np.dtype(
+        [(name, np.int64) for name in integers.split()]
+        + [(name, np.float64) for name in floats.split()]
+        + [(name, np.int64, (size,)) for name, size in arrays.items()],
+        align=True,
+    )
+
+
+class Ending(enum.IntEnum):
+    RUNNING = 0
+    FINISHED = 1
+    STOPPED = 2  # on request
+    NOT_FINITE = 3
+    TRIPPED = 4
+    BLOCK_FAULT = 5
+    TOO_MANY_OVERRUNS = 6
+
+
+class Cause(enum.IntEnum):
+    NONE = 0  # the step kept its budget
+    COMPUTE = 1
+    BLOCK_BUDGET = 2
+    PREEMPTED = 3
+    LATE_START = 4
+    BACKLOG = 5
+
+
+CAUSE_COUNT = len(Cause)
+WORST_STEPS_KEPT = 10
+UNLIMITED = 2**62
+
+# Slots of `LOOP.shared`, the only memory that two threads write. They lie on separate cache lines.
+STOP_REQUESTED, ROWS_READ, ROWS_WRITTEN, STEPS_DONE = 0, 1, 16, 17
+
+# Rows of the histogram table; block i has row FIRST_TASK_HISTOGRAM + i.
+COMPUTE_HISTOGRAM, LATENESS_HISTOGRAM, FIRST_TASK_HISTOGRAM = range(3)
+
+# A name without a unit or "count" is an address, an index or a flag.
+TASK = _table(
+    "function record time fault every_steps countdown first_copy end_copy first_trip end_trip "
+    "watched watched_count outlets outlet_bytes delay_steps delay_line delayed_outlets "
+    "budget_ns last_ns overrun_count"
+)
+COPY = _table("source target byte_count")
+TRIP = _table("address type count", "low high")
+TRACK = _table("address type knot end_knot")
+KNOT = _table("", "position value")
+COLUMN = _table("address type count")
+WORST_STEP = _table("step cause lateness_ns compute_ns task task_ns", "severity")
+LOOP = _table(
+    "fault ending culprit step_count paced spin_ns simulated_clock "
+    "tasks task_count plant_count copies copy_count trips trip_count tracks track_count knots knot_count "
+    "ring ring_rows row_width columns column_count record_every_steps dropped_rows "
+    "budget_ns max_overruns max_in_a_row stop_on_overrun overrun_count in_a_row longest_row "
+    "histograms worst_steps previous_end_ns mark_wall_ns mark_cpu_ns",
+    "step_ns least_severity",
+    cause_counts=CAUSE_COUNT,
+    timespec=2,
+    shared=24,
+)

@@ -1,0 +1,110 @@
+"""Sets a block up and moves its values into one aligned NumPy record, which compiled code can reach."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridstep_core.block import Block
+from gridstep_core.errors import InputError, Problems
+from gridstep_core.fields import Field, Role, fit
+from gridstep_core.tracebacks import describe_exception
+
+MAX_RECORD_BYTES = 1 << 30
+_CACHE_LINE_BYTES = 64
+
+
+class Record:
+    """The memory of one block. After this, the block's attributes read and write that memory."""
+
+    def __init__(self, block: Block, dt: float, delay: float = 0.0, seed: int = 0) -> None:
+        self.block = block
+        block.dt, block.delay, block.seed = dt, delay, seed
+        _size_arrays(block, before_setup=True)
+        try:
+            block.setup()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"setup failed: {describe_exception(error)}") from error
+        _size_arrays(block, before_setup=False)
+
+        self._fields = sorted(block.fields.values(), key=_position)
+        self.dtype = np.dtype([(f.name, f.dtype, np.shape(block._values[f.name])) for f in self._fields], align=True)
+        spare = np.zeros(self.dtype.itemsize + _CACHE_LINE_BYTES, np.uint8)
+        start = -spare.ctypes.data % _CACHE_LINE_BYTES
+        self.memory = spare[start : start + self.dtype.itemsize]
+        self._array = self.memory.view(self.dtype).reshape(())
+        for name, value in block._values.items():
+            self._array[name] = value
+        block._values = self._array[()]
+
+    @property
+    def address(self) -> int:
+        return int(self.memory.ctypes.data)
+
+    def view(self, name: str) -> NDArray[Any]:
+        """One field as an array on the record's memory; a scalar has shape ()."""
+        return self._array[name]
+
+    @property
+    def outlets(self) -> NDArray[np.uint8]:
+        """The bytes of all outlets, which lie side by side so that one copy delays them."""
+        return self._span([field for field in self._fields if field.role is Role.OUTLET])
+
+    @property
+    def watched_fields(self) -> list[Field]:
+        """Float outlets and states. A NaN in a state can give finite, wrong outputs, so both are watched."""
+        return [f for f in self._fields if f.element is float and f.role in (Role.OUTLET, Role.STATE)]
+
+    @property
+    def watched(self) -> NDArray[np.float64]:
+        return self._span(self.watched_fields).view(np.float64)
+
+    def _span(self, fields: list[Field]) -> NDArray[np.uint8]:
+        if not fields:
+            return self.memory[:0]
+        first, last = self.view(fields[0].name), self.view(fields[-1].name)
+        return self.memory[first.ctypes.data - self.address : last.ctypes.data + last.nbytes - self.address]
+
+
+def _position(field: Field) -> tuple[int, bool]:
+    """Roles in order, with the float outlets last of theirs and the float states first, so that they touch."""
+    is_float = field.element is float
+    return list(Role).index(field.role), is_float if field.role is Role.OUTLET else not is_float
+
+
+def _size_arrays(block: Block, before_setup: bool) -> None:
+    """Give each field its full shape. Before `setup`, skip those whose size `setup` decides."""
+    problems = Problems()
+    total_bytes = 0
+    for name, field in block.fields.items():
+        value = block._values[name]
+        sizes = [block.fields[size] for size in field.shape if isinstance(size, str)]
+        decided_by_setup = any(size.role is not Role.PARAM for size in sizes)
+        if before_setup and (decided_by_setup or (None in field.shape and np.ndim(value) == 0)):
+            continue
+        with problems.at(name):
+            shape = _resolve_shape(block, field, value)
+            total_bytes += math.prod(shape) * field.dtype.itemsize
+            if total_bytes > MAX_RECORD_BYTES:
+                raise InputError(f"shape {shape} takes the block past 1 GiB of memory; make it smaller.")
+            fitted = fit(value, shape)
+            if shape:
+                block._values[name] = fitted.astype(field.dtype)
+    problems.raise_any()
+
+
+def _resolve_shape(block: Block, field: Field, value: Any) -> tuple[int, ...]:
+    if None in field.shape and np.ndim(value) != len(field.shape):
+        raise InputError(f"its size comes from its value, so give it a list of {len(field.shape)} dimension(s).")
+    shape = tuple(
+        np.shape(value)[axis] if size is None else size if isinstance(size, int) else int(block._values[size])
+        for axis, size in enumerate(field.shape)
+    )
+    if any(size < 0 for size in shape):
+        raise InputError(f"its shape {shape} is negative; correct the size.")
+    return shape

@@ -1,0 +1,50 @@
+"""Sums and extremes for steps, in eight lanes.
+
+A compiler may not reorder a floating-point sum, so a plain loop waits for every addition. These fix an
+order that vectorises, and give the same bits compiled, in Python and in C.
+"""
+
+from __future__ import annotations
+
+import math
+
+from gridstep_core.block import unchecked
+from gridstep_core.fields import Floats
+
+
+@unchecked
+def total_of(values: Floats, count: int) -> float:
+    """The sum of values[:count]."""
+    a = b = c = d = e = f = g = h = 0.0
+    for block in range(count // 8):
+        j = 8 * block
+        a, b, c, d = a + values[j], b + values[j + 1], c + values[j + 2], d + values[j + 3]
+        e, f, g, h = e + values[j + 4], f + values[j + 5], g + values[j + 6], h + values[j + 7]
+    total = ((a + e) + (b + f)) + ((c + g) + (d + h))
+    for j in range(max(count, 0) // 8 * 8, count):
+        total += values[j]
+    return total
+
+
+def lesser(a: float, b: float) -> float:
+    """One instruction, which `min` is not. Like `greater`, it gives `b` if either is NaN."""
+    return a if a < b else b
+
+
+def greater(a: float, b: float) -> float:
+    return a if a > b else b
+
+
+@unchecked
+def range_of(values: Floats, count: int) -> tuple[float, float]:
+    """The least and the greatest of values[:count], leaving out any NaN."""
+    a = b = c = d = math.inf
+    e = f = g = h = -math.inf
+    for block in range(count // 4):
+        j = 4 * block
+        w, x, y, z = values[j], values[j + 1], values[j + 2], values[j + 3]
+        a, b, c, d = lesser(w, a), lesser(x, b), lesser(y, c), lesser(z, d)
+        e, f, g, h = greater(w, e), greater(x, f), greater(y, g), greater(z, h)
+    for j in range(max(count, 0) // 4 * 4, count):
+        a, e = lesser(values[j], a), greater(values[j], e)
+    return lesser(lesser(a, b), lesser(c, d)), greater(greater(e, f), greater(g, h))

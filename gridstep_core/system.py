@@ -1,0 +1,95 @@
+"""Every call to the operating system that the loop needs. Linux is the tested platform."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from gridstep_core.fields import Ints
+from gridstep_core.memory import address_of
+
+MONOTONIC = time.CLOCK_MONOTONIC
+THREAD_CPU_TIME = time.CLOCK_THREAD_CPUTIME_ID
+_ABSOLUTE_TIME = 1
+_LOCK_CURRENT_PAGES = 1
+_SET_TIMER_SLACK = 29
+_NS_PER_S = 1_000_000_000
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+def c_function(name: str, returns: Any = ctypes.c_int32) -> Callable[..., int]:
+    """A C library function of integers and addresses, which both Python and compiled code can call."""
+    function = _libc[name]
+    function.restype = returns
+
+    def call(*arguments: int) -> int:
+        return int(function(*(ctypes.c_int64(int(argument)) for argument in arguments)))
+
+    call.__dict__["c_symbol"] = (name, 8 * ctypes.sizeof(returns))
+    return call
+
+
+_clock_gettime = c_function("clock_gettime")
+_clock_nanosleep = c_function("clock_nanosleep")
+
+
+def read_clock_ns(clock: int, timespec: Ints) -> int:
+    """`timespec` is two int64 of working memory."""
+    _clock_gettime(clock, address_of(timespec))
+    return int(timespec[0] * _NS_PER_S + timespec[1])
+
+
+def sleep_until_ns(monotonic_ns: int, timespec: Ints) -> None:
+    """May return early, on a signal."""
+    timespec[0] = monotonic_ns // _NS_PER_S
+    timespec[1] = monotonic_ns % _NS_PER_S
+    _clock_nanosleep(MONOTONIC, _ABSOLUTE_TIME, address_of(timespec), 0)
+
+
+def sharpen_timers() -> None:
+    """Linux lets the sleeps of an ordinary thread end 50 µs late unless it is asked not to."""
+    _libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
+
+
+def pin_thread(cpu: int, notes: list[str]) -> bool:
+    """Keep the calling thread on one CPU. Like the two below, it notes a refusal and goes on."""
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except OSError:
+        available = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
+        notes.append(f"CPU {cpu} is not available (these are: {available}); the loop is not pinned.")
+        return False
+    return True
+
+
+def raise_thread_priority(priority: int, notes: list[str]) -> bool:
+    try:
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+    except OSError as error:
+        notes.append(
+            f"SCHED_FIFO was refused ({error.strerror}); running at normal priority. "
+            f"It needs CAP_SYS_NICE or `ulimit -r {priority}`."
+        )
+        return False
+    return True
+
+
+@contextmanager
+def locked_memory(notes: list[str]) -> Iterator[bool]:
+    # Only current pages: locking future ones too would make the writer's allocations fail at the limit.
+    locked = _libc.mlockall(_LOCK_CURRENT_PAGES) == 0
+    if not locked:
+        notes.append(
+            f"Locking memory was refused ({os.strerror(ctypes.get_errno())}); going on without. "
+            "It needs CAP_IPC_LOCK or `ulimit -l unlimited`."
+        )
+    try:
+        yield locked
+    finally:
+        if locked:
+            _libc.munlockall()
