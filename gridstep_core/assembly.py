@@ -107,7 +107,9 @@ class Assembly:
                 raise InputError(f"{source.name} has {what} {given}, but {target.name} needs {needed}; {fix}.")
         self.tasks[target.block].wires.append(Wire(source, target))
 
-    def add_sensor(self, name: str, signal: Signal, every_steps: int = 1, delay_steps: int = 0, **errors: object) -> None:
+    def add_sensor(
+        self, name: str, signal: Signal, every_steps: int = 1, delay_steps: int = 0, **errors: object
+    ) -> None:
         """From now on every wire from `signal` carries the reading, NAME.value. Recordings keep the truth."""
         if signal.field.element is not float:
             raise InputError(f"{signal.name} takes whole values; a sensor needs a continuous signal.")

@@ -91,7 +91,7 @@ class Block:
 
 def _declare(cls: type, name: str, field: object) -> None:
     """Complete a field from its annotation, and refuse a declaration that cannot work."""
-    annotation = inspect.get_annotations(cls).get(name)
+    annotation: Any = inspect.get_annotations(cls).get(name)
     if not isinstance(field, Field):
         if any(isinstance(vars(base).get(name), Field) for base in cls.__mro__[1:]):
             raise InputError("this hides an inherited field; choose another name, or declare it again in full.")

@@ -73,7 +73,7 @@ class Field:
 
     @property
     def dtype(self) -> np.dtype[Any]:
-        return np.dtype({float: np.float64, bool: np.bool_}.get(self.element, np.int64))
+        return np.dtype(self.element if self.element in (float, bool) else np.int64)
 
     @property
     def valid_range(self) -> str:

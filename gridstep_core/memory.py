@@ -21,7 +21,7 @@ KERNEL = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 def view(address: int, count: int, dtype: np.dtype[Any]) -> Any:
     """The `count` items at `address` as an array."""
     memory = (ctypes.c_char * int(count * dtype.itemsize)).from_address(int(address))
-    array = np.frombuffer(memory, dtype)
+    array = np.frombuffer(memoryview(memory), dtype)
     return array.view(np.recarray) if dtype.names else array
 
 

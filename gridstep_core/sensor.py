@@ -30,7 +30,7 @@ class Sensor(Block):
 
     @unchecked
     def step(self) -> None:
-        offset, noise, relative_noise, resolution = self.offset, self.noise, self.relative_noise, self.resolution
+        offset, noise, relative_noise, resolution = (self.offset, self.noise, self.relative_noise, self.resolution)
         if noise > 0.0 or relative_noise > 0.0:
             fill_normal(self.value, self.seed, self.draws)
         self.draws += len(self.value)

@@ -75,7 +75,8 @@ class Signal:
     def at(self, *index: int) -> Signal:
         """One element, or one row."""
         check_index(self.name, self.shape, index)
-        return replace(self, name=element_name(self.name, index), data=self.data[(*index, ...)])
+        keeping_a_view: Any = (*index, ...)
+        return replace(self, name=element_name(self.name, index), data=self.data[keeping_a_view])
 
     def elements(self) -> list[Signal]:
         return [self.at(*index) for index in np.ndindex(self.shape)]

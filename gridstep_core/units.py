@@ -83,7 +83,7 @@ def parse_quantity(value: object, unit: str) -> float:
     example = f'a number, or text such as "1.5 {unit}"' if unit else "a number"
     if isinstance(value, str) and (match := _QUANTITY.fullmatch(value.strip().replace("−", "-"))):
         digits, written = match.groups()
-        if re.match(r"[,'_]?[0-9]", written):
+        if re.match(r"[,'_]?[0-9](?!/)", written):
             raise InputError(f"'{value}' is ambiguous; write a decimal point and no thousands separator.")
         number = float(Decimal(digits) * (_factor(written, unit) if written else 1))
     elif isinstance(value, int | float) and not isinstance(value, bool):

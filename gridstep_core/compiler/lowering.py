@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import gc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from types import FunctionType
 from typing import Any
 
@@ -59,7 +61,7 @@ def build_object_code(sources: Sources, dtype: np.dtype[Any]) -> bytes:
 
     record_type = _record_type(dtype, sources.methods)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _collector_paused():
             warnings.simplefilter("ignore", numba.NumbaWarning)
             compiled = numba.cfunc(numba.void(record_type), error_model="numpy", _nrt=False)(kernel)
     except Exception as error:  # Numba raises more than its own error types
@@ -67,6 +69,18 @@ def build_object_code(sources: Sources, dtype: np.dtype[Any]) -> bytes:
     object_code, needs = machine.emit(compiled.inspect_llvm(), compiled.native_name)
     diagnosis.refuse_unsafe_calls(needs, sources)
     return object_code
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Numba makes millions of objects, and collecting them on the way only slows it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _record_type(dtype: np.dtype[Any], methods: dict[str, FunctionType]) -> Any:

@@ -7,16 +7,7 @@ from typing import Any
 from gridstep_core.block import unchecked
 from gridstep_core.loop import budget, clock, ring
 from gridstep_core.loop.tables import COPY, KNOT, STEPS_DONE, TASK, TRACK, TRIP, Ending
-from gridstep_core.memory import (
-    F64,
-    I64,
-    call_kernel,
-    copy_bytes,
-    read_number,
-    store_shared,
-    view,
-    write_number,
-)
+from gridstep_core.memory import F64, I64, call_kernel, copy_bytes, read_number, store_shared, view, write_number
 
 _EXPONENT_BITS = 0x7FF0000000000000
 

@@ -66,7 +66,9 @@ def _percentiles_us(row: Ints) -> dict[str, float]:
 def _bins_us(row: Ints) -> list[list[float]]:
     """The bins in use, as [from, to, count]."""
     edges_us = histogram.bin_edges_ns() / 1e3
-    return [[float(edges_us[i]), float(edges_us[i + 1]), int(row[i])] for i in np.flatnonzero(row[: histogram.BIN_COUNT])]
+    return [
+        [float(edges_us[i]), float(edges_us[i + 1]), int(row[i])] for i in np.flatnonzero(row[: histogram.BIN_COUNT])
+    ]
 
 
 def _block_timing(task: Task, table_row: Any, row: Ints) -> dict[str, Any]:

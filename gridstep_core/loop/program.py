@@ -150,7 +150,7 @@ class Program:
         for sensor in self.tasks:
             measured = sensor.measures
             if measured and sensor is not reader and measured.overlaps(source):
-                start, end = max(source.address, measured.address), min(source.end_address, measured.end_address)
+                start, end = (max(source.address, measured.address), min(source.end_address, measured.end_address))
                 reading = address_of(sensor.record.view("value")) + start - measured.address
                 if end - start == source.data.nbytes:
                     pieces.clear()
@@ -163,7 +163,7 @@ class Program:
         self._knots = np.zeros(ends[-1], tables.KNOT)
         rows = []
         for track, start, end in zip(tracks, ends, ends[1:], strict=False):
-            self._knots["position"][start:end], self._knots["value"][start:end] = track.positions, track.values
+            self._knots["position"][start:end], self._knots["value"][start:end] = (track.positions, track.values)
             rows.append((*_place(track.target)[:2], start, end))
         self.loop.tracks, self.loop.track_count = self._table(tables.TRACK, rows)
         self.loop.knots, self.loop.knot_count = address_of(self._knots), len(self._knots)

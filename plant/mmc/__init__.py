@@ -1,1 +1,3 @@
 """The modular multilevel converter. Arms 0 to 2 are the upper ones of phases a to c, 3 to 5 the lower."""
+
+KINDS = {"mmc": "converter:Mmc"}

@@ -30,7 +30,7 @@ def advance_switching(mmc: Mmc) -> None:
             trial[k], weighted[k] = x[k], 0.0
         for stage in range(4):
             if stage % 2:  # time moves on by h / 2
-                sine, cosine = sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine
+                sine, cosine = (sine * turn_cosine + cosine * turn_sine, cosine * turn_cosine - sine * turn_sine)
                 grid_voltages(mmc, sine, cosine, mmc.v_stage)
             for arm in range(6):
                 slope[arm + 6] = trial[arm]

@@ -1,0 +1,1 @@
+"""Controllers as C: the generator, the portable runtime and the targets."""

@@ -1,0 +1,3 @@
+from gridstep.cli import main
+
+main()

@@ -1,0 +1,68 @@
+"""`gridstep run`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gridstep.cli.options import Assignments, Overwrite, ScenarioName
+from gridstep_core.errors import GridstepError
+
+
+def run(
+    scenario: ScenarioName,
+    realtime: Annotated[
+        bool | None, typer.Option("--realtime/--free", help="Pace the steps by the clock, or run flat out.")
+    ] = None,
+    assignments: Assignments = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/.")] = None,
+    overwrite: Overwrite = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
+    python: Annotated[bool, typer.Option("--python", help="Run the steps uncompiled, for a debugger.")] = False,
+    report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+) -> None:
+    """Run a scenario, judge it and write a report."""
+    from gridstep.cli import terminal
+    from gridstep.report import write_report
+    from gridstep.results import result as results
+    from gridstep.running import compile_scenario, execute
+    from gridstep.scenario.build import load_scenario
+    from gridstep.scenario.document import parse_assignments
+
+    # A user's block may print, and that must not end up in the JSON.
+    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+        if out:
+            results.check_directory(out, overwrite)
+        loaded = load_scenario(scenario, parse_assignments(assignments or ()), realtime)
+        program = compile_scenario(loaded, python, terminal.announce_compiling)
+        if out:
+            directory = results.claim_directory(out, overwrite)
+        else:
+            directory = results.new_directory(Path("results"), loaded.document.path.stem)
+        with terminal.LiveProgress(loaded, program, directory) as progress:
+            result = execute(loaded, program, directory, progress.update)
+
+    report_path, report_error = None, None
+    if report and result.status != "interrupted":
+        try:
+            write_report(result, directory / results.REPORT_FILE)
+            report_path = str(directory / results.REPORT_FILE)
+        except GridstepError as error:
+            report_error = error
+    if as_json:
+        print(json.dumps(result.summary | {"directory": str(directory), "report": report_path}, allow_nan=False))
+    else:
+        terminal.show_verdict(result, report_path)
+    if result.status == "fault":
+        print(f"error: {result.summary['message']}", file=sys.stderr)
+    elif report_error:
+        raise report_error
+    raise typer.Exit(results.EXIT_STATUS[result.status])
+
+
+COMMANDS = {"run": run}

@@ -1,0 +1,29 @@
+"""Sentences about a result that the terminal and the report share."""
+
+from __future__ import annotations
+
+from typing import Any
+
+CAUSES = {
+    "none": "within budget",
+    "compute": "the step took too long on its CPU: slow code, or an interrupt",
+    "block_budget": "a block exceeded its own budget",
+    "preempted": "the loop lost its CPU in mid-step",
+    "late_start": "the host started the step late",
+    "backlog": "catching up after an earlier overrun",
+}
+
+
+def describe_overruns(timing: dict[str, Any], steps: int) -> str:
+    if timing["max_overruns"] is None:
+        return f"{timing['overruns']:,} overruns in {steps:,} steps (not judged: the steps ran as plain Python)"
+    text = f"{timing['overruns']:,} overruns in {steps:,} steps ({timing['max_overruns']:,} allowed)"
+    if timing["overruns"]:
+        allowed = "" if timing["max_in_a_row"] is None else f" ({timing['max_in_a_row']:,} allowed)"
+        text += f", at most {timing['overruns_in_a_row']:,} in a row{allowed}"
+    return text
+
+
+def describe_mode(summary: dict[str, Any]) -> str:
+    pace = "real time" if summary["realtime"] else "free-running"
+    return f"{pace}, {'compiled' if summary['compiled'] else 'plain Python'}"

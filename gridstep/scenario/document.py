@@ -1,0 +1,125 @@
+"""Finds a scenario, parses its TOML and applies overrides. What the tables mean is decided elsewhere."""
+
+from __future__ import annotations
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gridstep.shadowing import ROOT
+from gridstep.text_files import read_text
+from gridstep_core.errors import InputError, located, suggest
+
+FORMAT = 1
+SHIPPED = ROOT / "configs"
+_MAX_MEBIBYTES = 16
+_MAX_NESTING = 16
+
+
+@dataclass
+class Document:
+    path: Path
+    text: str
+    tables: dict[str, Any]
+    overrides: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """How messages name it."""
+        return self.path.stem if self.path.parent == SHIPPED else str(self.path)
+
+    def beside(self, name: str) -> Path:
+        return self.path.parent / name
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in SHIPPED.glob("*.toml"))
+
+
+def find_scenario(scenario: str | os.PathLike[str]) -> Path:
+    name = os.fspath(scenario)
+    if name in shipped_names() and not os.path.isfile(name):  # noqa: PTH113 (Path.is_file can raise)
+        return SHIPPED / f"{name}.toml"
+    if not os.path.exists(name):  # noqa: PTH110
+        known = [*shipped_names(), *(str(path) for path in Path().glob("*.toml"))]
+        raise InputError(f"{name}: there is no such file or shipped scenario. {suggest(name, known)}")
+    return Path(name)
+
+
+def read_document(scenario: str | os.PathLike[str]) -> Document:
+    path = find_scenario(scenario)
+    with located(str(path)):
+        text = read_text(path, _MAX_MEBIBYTES)
+        tables = _parse(text)
+        version = tables.get("format", FORMAT)
+        if version != FORMAT or isinstance(version, bool):
+            raise InputError(f"format: this Gridstep reads format {FORMAT}, not {version!r}; a newer one may.")
+    return Document(path, text, tables)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    too_deep = InputError(f"its values nest deeper than the limit of {_MAX_NESTING} levels.")
+    try:
+        tables = tomllib.loads(text)
+    except ValueError as error:
+        raise InputError(f'not valid TOML: {error}. Text, and a value with a unit, go in quotes: "5 ms".') from None
+    except RecursionError:
+        raise too_deep from None
+    level: list[Any] = [tables]
+    for _ in range(_MAX_NESTING):
+        containers = (item.values() if isinstance(item, dict) else item for item in level)
+        level = [child for container in containers for child in container if isinstance(child, dict | list)]
+    if level:
+        raise too_deep
+    return tables
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """NAME.FIELD=VALUE from the command line. A value is TOML if it can be, and else text."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write NAME.FIELD=VALUE, as in --set run.duration=2.")
+        try:
+            (overrides[key.strip()],) = _parse(f"value = {text}").values()
+        except (InputError, ValueError):
+            overrides[key.strip()] = text.strip()
+    return overrides
+
+
+def apply_override(document: Document, key: str, value: Any, settings: Iterable[str], sections: Iterable[str]) -> None:
+    """`key` starts with a table of settings, with an element's name, or with a section and then a name."""
+    name, *path = key.split(".")
+    tables, settings, sections = document.tables, list(settings), list(sections)
+    elements = {section: tables[section] for section in sections if isinstance(tables.get(section), dict)}
+    homes = [section for section, named in elements.items() if name in named]
+    if not path:
+        raise InputError("write NAME.FIELD=VALUE, as in run.duration=2.")
+    if name in settings or (name in sections and (len(path) > 1 or isinstance(value, dict))):
+        path = [name, *path]
+    elif len(homes) == 1:
+        path = [homes[0], name, *path]
+    elif homes:
+        raise InputError(f"'{name}' is in both {' and '.join(homes)}; write {homes[0]}.{key}.")
+    else:
+        known = [*settings, *(known for named in elements.values() for known in named)]
+        raise InputError(f"nothing is called '{name}'. {suggest(name, known)}")
+    for part in path[:-1]:
+        tables = tables.setdefault(part, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"'{part}' is a value and has no fields.")
+    tables[path[-1]] = value
+    document.overrides[key] = value
+
+
+def flatten(table: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads the key `mpc.current` as nested tables; this gives it back."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        inner = flatten(value) if isinstance(value, dict) else {"": value}
+        flat |= {f"{key}.{rest}" if rest else key: leaf for rest, leaf in inner.items()}
+    return flat

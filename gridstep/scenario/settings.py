@@ -1,0 +1,57 @@
+"""The tables that a scenario has at most one of."""
+
+from __future__ import annotations
+
+import math
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from gridstep.scenario.validation import Count, Duration, Model, Names
+from gridstep_core.errors import InputError, located
+from gridstep_core.loop.program import Budget
+from gridstep_core.units import parse_quantity
+
+# With no deadline to miss, a free run on a busy host should not fail on a few interruptions.
+_FREE_RUN_ALLOWANCE = "1 %"
+
+
+class RunSettings(Model):
+    step: Annotated[Duration, Field(ge=1e-9, le=1e6)]
+    duration: Duration
+    realtime: bool = False
+    seed: Count = 0
+
+
+class TimingSettings(Model):
+    budget: Duration | None = None
+    max_overruns: Any = None
+    max_in_a_row: Count | None = None
+    stop: bool = False
+
+    def resolve(self, step_s: float, step_count: int, paced: bool) -> Budget:
+        allowance = self.max_overruns
+        if allowance is None:
+            allowance = 0 if paced else _FREE_RUN_ALLOWANCE
+        with located("max_overruns"):
+            count = parse_quantity(allowance, "")
+            is_share = isinstance(allowance, str) and "%" in allowance
+            if count < 0 or (count > 1 if is_share else not count.is_integer()):
+                raise InputError(f'{allowance!r} is neither a number of steps nor a share such as "0.5 %".')
+        max_overruns = math.ceil(round(count * step_count, 6)) if is_share else int(count)
+        return Budget(self.budget or step_s, max_overruns, self.max_in_a_row, self.stop)
+
+
+class HostSettings(Model):
+    cpu: Annotated[Count, Field(lt=8192)] | None = None
+    priority: Annotated[Count, Field(ge=1, le=99)] | None = None
+    lock_memory: bool = False
+
+
+class RecordSettings(Model):
+    signals: Names | None = None
+    period: Duration | None = None
+
+
+class ReportSettings(Model):
+    plots: dict[str, Names] = Field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Links to hardware: serial, Modbus and CAN."""

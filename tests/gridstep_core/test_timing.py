@@ -1,0 +1,121 @@
+"""Budgets and deadlines, on a simulated clock."""
+
+import os
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gridstep_core import system
+from gridstep_core.assembly import Assembly
+from gridstep_core.loop import histogram
+from gridstep_core.loop.outcome import summarise_timing
+from gridstep_core.loop.program import Budget, Program
+from gridstep_core.loop.runner import HostRequest, Runner
+from gridstep_core.loop.tables import Ending
+from tests.blocks import Clock, Spender
+
+PERIOD_US = 100
+
+
+def timed(cost_us, paced=True, budget=None, block_budget_s=None, **other_us):
+    """Each keyword lists microseconds, step by step."""
+    assembly = Assembly(PERIOD_US * 1e-6)
+    assembly.add("idle", Clock())
+    assembly.add("work", Spender(), budget_s=block_budget_s)
+    for name, values in {"cost": cost_us, **other_us}.items():
+        times = assembly.timebase.time_of(np.arange(len(values)))
+        assembly.schedule.add_profile(assembly.changeable(f"work.{name}"), times, 1000.0 * np.array(values), hold=True)
+    program = Program(assembly, len(cost_us), budget=budget)
+    program.loop.simulated_clock = assembly.signal("work.clock").address
+    runner = Runner(program, paced)
+    runner.run(lambda rows: None)
+    return summarise_timing(program), runner
+
+
+@given(st.lists(st.tuples(st.integers(0, 260), st.sampled_from([0, 0, 0, 40, 330])), min_size=1, max_size=40))
+def test_overruns_agree_with_a_plain_queue(steps):
+    costs, oversleeps = zip(*steps, strict=True)
+    end, misses, lateness = 0, "", []
+    for step, cost in enumerate(costs):
+        start = max(end, step * PERIOD_US) + (oversleeps[step - 1] if step else 0)
+        end = start + cost
+        lateness.append(start - step * PERIOD_US)
+        misses += "x" if end > (step + 1) * PERIOD_US else " "
+    timing, _ = timed(costs, oversleep=oversleeps)
+    assert timing["overruns"] == misses.count("x") == sum(timing["causes"].values())
+    assert timing["overruns_in_a_row"] == max(map(len, misses.split(" ")))
+    assert timing["lateness_us"]["max"] == max(lateness)
+    assert timing["step_us"]["max"] == max(costs)
+
+
+def test_causes_tell_slow_code_from_a_stalled_host():
+    costs, stolen, oversleep = [10] * 40, [0] * 40, [0] * 40
+    costs[2], stolen[10], oversleep[19] = 150, 170, 450
+    timing, _ = timed(costs, stolen=stolen, oversleep=oversleep)
+    worst = [(step["t"], step["cause"], step["block"]) for step in timing["worst_steps"][:3]]
+    assert worst == [(0.002, "late_start", "work"), (0.001, "preempted", "work"), (0.0002, "compute", "work")]
+    assert timing["causes"] == {"compute": 1, "block_budget": 0, "preempted": 1, "late_start": 1, "backlog": 3}
+
+
+@pytest.mark.parametrize("paced", [False, True])
+def test_budgets_hold_in_both_modes(paced):
+    timing, _ = timed([10, 30, 31, 10, 51], paced, Budget(50e-6, max_overruns=1), block_budget_s=30e-6)
+    assert (timing["causes"]["compute"], timing["causes"]["block_budget"], timing["passed"]) == (1, 1, False)
+    assert (timing["blocks"]["work"]["overruns"], timing["blocks"]["idle"]["overruns"]) == (2, 0)
+
+
+def test_a_free_run_has_no_backlog():
+    timing, _ = timed([900, 10, 10], paced=False)
+    assert (timing["overruns"], timing["lateness_us"]["max"]) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    ("allowance", "passed", "steps"),
+    [
+        ({"max_overruns": 4, "max_in_a_row": 3, "stop": True}, True, 8),
+        ({"max_overruns": 3, "stop": True}, False, 6),
+        ({"max_in_a_row": 1, "stop": True}, False, 5),
+        ({"max_overruns": 0}, False, 8),
+    ],
+)
+def test_the_allowance(allowance, passed, steps):
+    timing, runner = timed([1, 60, 1, 60, 60, 60, 1, 1], budget=Budget(50e-6, **allowance))
+    assert (timing["passed"], runner.steps_done) == (passed, steps)
+    assert runner.ending == (Ending.FINISHED if steps == 8 else Ending.TOO_MANY_OVERRUNS)
+
+
+@given(st.lists(st.integers(0, 10**11), min_size=1, max_size=60), st.sampled_from([0.5, 0.99, 1.0]))
+def test_percentiles_are_close_and_never_understated(durations, share):
+    row = np.zeros(histogram.ROW_LENGTH, np.int64)
+    for duration in durations:
+        histogram.add_duration(row, 0, duration)
+    exact = np.quantile(durations, share, method="inverted_cdf")
+    assert exact <= histogram.percentile_ns(row, share) <= exact * (1 + 1 / 64)
+
+
+def _run_with(request):
+    assembly = Assembly(1e-3)
+    assembly.add("a", Clock())
+    runner = Runner(Program(assembly, 5), paced=True, request=request)
+    runner.run(lambda rows: None)
+    assert runner.ending == Ending.FINISHED
+    return runner.grant
+
+
+def test_refused_privileges_are_noted_and_the_run_goes_on(monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError(1, "Operation not permitted")
+
+    monkeypatch.setattr(os, "sched_setscheduler", refuse)
+    monkeypatch.setattr(system._libc, "mlockall", lambda flags: -1)
+    grant = _run_with(HostRequest(cpu=4000, priority=50, lock_memory=True))
+    assert (grant.cpu, grant.priority, grant.locked_memory) == (None, None, False)
+    assert [note.split()[0] for note in grant.notes] == ["Locking", "CPU", "SCHED_FIFO"]
+
+
+def test_pinning_leaves_the_callers_thread_alone():
+    allowed = os.sched_getaffinity(0)
+    assert _run_with(HostRequest(cpu=max(allowed))).cpu == max(allowed)
+    assert os.sched_getaffinity(0) == allowed
