@@ -13,6 +13,7 @@ from gridstep.scenario import blocks, changes
 from gridstep.scenario.checks import read_checks
 from gridstep.scenario.document import FORMAT, Document, apply_override, read_document
 from gridstep.scenario.draft import SECTIONS, SETTINGS, AlreadyReported, Draft
+from gridstep.scenario.extensions import Extension, load_extensions
 from gridstep.scenario.settings import HostSettings, RecordSettings, ReportSettings, RunSettings, TimingSettings
 from gridstep.scenario.validation import Model, validate
 from gridstep_core.assembly import Assembly
@@ -42,6 +43,7 @@ class Scenario:
     plots: dict[str, list[str]]
     checks: list[Check]
     warnings: list[str]
+    extensions: list[Extension]
 
 
 def load_scenario(
@@ -70,9 +72,18 @@ def _build(document: Document, problems: Problems, realtime: bool | None) -> Sce
         budget = _settings(draft, "timing", TimingSettings).resolve(budget.compute_s, step_count, paced)
     host = HostRequest(**_settings(draft, "host", HostSettings).model_dump())
 
+    extensions = load_extensions(draft)
+    for extension in extensions:
+        extension.before_blocks()
     entries = blocks.add_blocks(draft)
     blocks.add_sensors(draft)
+    for extension in extensions:
+        extension.before_wiring(entries)
     open_inlets = blocks.wire_blocks(draft, entries)
+    for extension in extensions:
+        extension.wire()
+    for extension in extensions:
+        extension.after_wiring()
     changes.add_profiles(draft)
     changes.add_events(draft)
     changes.add_trips(draft)
@@ -95,7 +106,7 @@ def _build(document: Document, problems: Problems, realtime: bool | None) -> Sce
     for check in checks:
         if reason := check.why_unmeasurable(recorded, draft.assembly.timebase, step_count, record_every_steps):
             draft.warnings.append(f"Check '{check.name}' will fail: {reason}")
-    return Scenario(
+    scenario = Scenario(
         document=document,
         title=document.tables.get("title", document.path.stem),
         assembly=draft.assembly,
@@ -108,7 +119,12 @@ def _build(document: Document, problems: Problems, realtime: bool | None) -> Sce
         plots={title: [signal.name for signal in signals] for title, signals in plots.items()},
         checks=checks,
         warnings=draft.warnings,
+        extensions=extensions,
     )
+    for extension in extensions:
+        extension.finish(scenario)
+    problems.raise_any()
+    return scenario
 
 
 def _check_top_level(tables: dict[str, Any], problems: Problems) -> None:

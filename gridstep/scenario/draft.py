@@ -8,13 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from gridstep.scenario.document import Document
+from gridstep.scenario.extensions import MODULES
 from gridstep.scenario.validation import Model, validate
 from gridstep_core.assembly import Assembly
 from gridstep_core.errors import InputError, Problems, located, suggest
 from gridstep_core.signals import NAME, Signal, split_reference
 
-SETTINGS = ("run", "timing", "host", "record", "report")
-SECTIONS = ("blocks", "sensors", "profiles", "events", "trips", "checks")
+SETTINGS = ("run", "timing", "host", "record", "report", "study")
+SECTIONS = ("blocks", "sensors", "profiles", "events", "trips", "checks", *MODULES)
 
 _Model = TypeVar("_Model", bound=Model)
 

@@ -1,0 +1,46 @@
+"""Sections that live in modules of their own, which are imported only when a scenario has the section.
+
+`NAME_section.py` in this package adds the section `[NAME.ELEMENT]`. It defines `EXTENSION`, a subclass of
+`Extension`.
+"""
+
+from __future__ import annotations
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gridstep.scenario.blocks import BlockEntry
+    from gridstep.scenario.build import Scenario
+    from gridstep.scenario.draft import Draft
+
+_SUFFIX = "_section"
+MODULES = {path.stem.removesuffix(_SUFFIX): path.stem for path in sorted(Path(__file__).parent.glob(f"*{_SUFFIX}.py"))}
+
+
+class Extension:
+    """Its methods are called in the order in which they stand here. They note mistakes in `draft.problems`."""
+
+    def __init__(self, draft: Draft) -> None:
+        self.draft = draft
+
+    def before_blocks(self) -> None:
+        """Add blocks of its own, which then run before those of `[blocks]`."""
+
+    def before_wiring(self, entries: list[BlockEntry]) -> None:
+        """Every block and sensor is set up, and no inlet of a block is wired."""
+
+    def wire(self) -> None:
+        """Add wires of its own. The tables' wires exist."""
+
+    def after_wiring(self) -> None:
+        """Every wire exists. Profiles, events, trips and checks are not read yet."""
+
+    def finish(self, scenario: Scenario) -> None:
+        """The scenario is complete and had no mistake. An `InputError` from here still refuses it."""
+
+
+def load_extensions(draft: Draft) -> list[Extension]:
+    modules = dict.fromkeys(module for section, module in MODULES.items() if section in draft.document.tables)
+    return [importlib.import_module(f"{__package__}.{module}").EXTENSION(draft) for module in modules]
