@@ -1,0 +1,1 @@
+"""Compares two runs: their signals, and the compute time of each block."""
