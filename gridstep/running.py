@@ -19,6 +19,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from gridstep.compare import calibration
 from gridstep.results import result as results
 from gridstep.results.recording import RecordingWriter
 from gridstep.results.result import Result
@@ -75,17 +76,17 @@ def compile_scenario(
 
     def build() -> None:
         try:
-            program.set_result(
-                Program(
-                    scenario.assembly,
-                    scenario.step_count,
-                    scenario.recorded,
-                    record_every_steps=scenario.record_every_steps,
-                    budget=Budget(scenario.budget.compute_s) if interpreted and not scenario.paced else scenario.budget,
-                    interpreted=interpreted,
-                    on_compile=on_compile,
-                )
+            built = Program(
+                scenario.assembly,
+                scenario.step_count,
+                scenario.recorded,
+                record_every_steps=scenario.record_every_steps,
+                budget=Budget(scenario.budget.compute_s) if interpreted and not scenario.paced else scenario.budget,
+                interpreted=interpreted,
+                on_compile=on_compile,
             )
+            calibration.attach(built, on_compile)
+            program.set_result(built)
         except BaseException as error:
             program.set_exception(error)
 
@@ -103,20 +104,20 @@ def execute(
     result = Result(directory, _opening_summary(scenario, program))
     step_s = scenario.assembly.timebase.step_s
     writer = RecordingWriter(directory / results.RECORDING_FILE, scenario.recorded, step_s, scenario.record_every_steps)
-    write_failure = None
+    failure = None
     with contextlib.closing(writer), _stopping_on_signals(runner):
         results.save(result)
         start_s = time.monotonic()
         try:
             runner.run(writer.write, lambda: on_poll(runner))
         except GridstepError as error:
-            write_failure = f"{error} What was recorded until then is kept."
+            failure = f"{error} What was recorded until then is kept." if runner.steps_done else str(error)
         _enter_measurements(result, scenario, runner, time.monotonic() - start_s)
-    _judge(result, scenario, runner, describe_fault(program) or write_failure)
+    _judge(result, scenario, runner, describe_fault(program) or failure)
     try:
         results.save(result)
     except GridstepError as error:
-        result.summary |= {"status": "fault", "message": write_failure or f"{result.summary['message']} {error}"}
+        result.summary |= {"status": "fault", "message": failure or f"{result.summary['message']} {error}"}
     return result
 
 
@@ -150,6 +151,8 @@ def _opening_summary(scenario: Scenario, program: Program) -> dict[str, Any]:
         "checks": [check.not_judged("the run did not finish.") for check in scenario.checks],
         "final": {},
         "timing": {},
+        "links": {},
+        "background": {},
         "notes": list(scenario.warnings),
         "scenario": describe_scenario(scenario),
         "versions": describe_versions(),
@@ -167,8 +170,12 @@ def _enter_measurements(result: Result, scenario: Scenario, runner: Runner, wall
         "wall_s": wall_s,
         "dropped_samples": int(runner.program.loop.dropped_rows),
         "timing": summarise_timing(runner.program),
+        "calibration": calibration.summarise(runner.program),
         "final": _final_values(scenario),
     }
+    for name, block in runner.program.io_blocks.items():
+        statistics = summary[block.section][name] = block.statistics()
+        summary["notes"] += [f"{name}: {note}" for note in statistics.pop("notes")]
     if summary["dropped_samples"]:
         summary["notes"].append(
             f"{summary['dropped_samples']:,} samples were dropped because the disk did not keep up; "
@@ -193,6 +200,8 @@ def _judge(result: Result, scenario: Scenario, runner: Runner, fault: str | None
         except KeyboardInterrupt:
             interrupted = True
     failures = [f"check '{check['name']}'" for check in summary["checks"] if not check["passed"]]
+    for section, what in (("links", "link"), ("background", "the deadline of")):
+        failures += [f"{what} '{name}'" for name, figures in summary[section].items() if not figures["passed"]]
     if not summary["timing"]["passed"]:
         failures.insert(0, "the timing budget")
 

@@ -9,6 +9,7 @@ from gridstep_core.block import Block, Plant
 from gridstep_core.compiler.sources import Sources
 from gridstep_core.errors import InputError, suggest
 from gridstep_core.fields import Role
+from gridstep_core.io_block import IoBlock
 from gridstep_core.noise import derive_seed
 from gridstep_core.record import MAX_RECORD_BYTES, Record
 from gridstep_core.schedule import Schedule
@@ -44,14 +45,18 @@ class Task:
     wires: list[Wire] = field(default_factory=list)
     trips: list[Trip] = field(default_factory=list)
     measures: Signal | None = None  # set on a sensor
+    remote: bool = False  # its step runs on a device, and a link fills its outlets
+    stands_for: list[Task] = field(default_factory=list)  # set on a link
 
     @property
     def is_plant(self) -> bool:
-        return isinstance(self.record.block, Plant)
+        return isinstance(self.record.block, Plant) or any(task.is_plant for task in self.stands_for)
 
     @cached_property
     def fields_in_step(self) -> set[str]:
         block_class = type(self.record.block)
+        if issubclass(block_class, IoBlock):  # its work is done elsewhere
+            return set(block_class.fields)
         return Sources(block_class.step, block_class).attributes
 
 
@@ -62,6 +67,7 @@ class Assembly:
         self.tasks: dict[str, Task] = {}
         self.signals: dict[str, Signal] = {}
         self.schedule = Schedule(self.timebase)
+        self.order: list[Task] | None = None  # replaces the usual one
 
     def add(
         self, name: str, block: Block, every_steps: int = 1, delay_steps: int = 0, budget_s: float | None = None
@@ -73,6 +79,8 @@ class Assembly:
         record = Record(block, dt, delay, derive_seed(self.seed, name))
         if record.outlets.nbytes * delay_steps > MAX_RECORD_BYTES:
             raise InputError("its delay would take more than 1 GiB of memory; shorten it.")
+        if isinstance(block, IoBlock):
+            block.place(self.timebase)
         self.tasks[name] = Task(name, record, every_steps, delay_steps, budget_s)
         for declared in block.fields.values():
             if declared.role is not Role.BUILT_IN:
@@ -143,6 +151,8 @@ class Assembly:
 
     def ordered_tasks(self) -> list[Task]:
         """Plants, then the other blocks, each as added. A sensor runs as soon as its signal is new."""
+        if self.order:
+            return list(self.order)
         blocks = [task for task in self.tasks.values() if not task.measures]
         order = sorted(blocks, key=lambda task: not task.is_plant)
         plant_count = sum(task.is_plant for task in order)

@@ -19,7 +19,7 @@ _RESERVED = {"kind", "file", "connect", "period", "budget"}
 _ARRAY_ELEMENTS: dict[Any, type] = {Floats: float, Ints: int, Bools: bool}
 
 
-def _built_in(unit: str, description: str, element: type) -> Any:
+def built_in(unit: str, description: str, element: type) -> Any:
     return Field(Role.BUILT_IN, unit, description, default=0, element=element)
 
 
@@ -39,11 +39,11 @@ class Block:
     faults: ClassVar[dict[int, str]] = {}
     fields: ClassVar[dict[str, Field]] = {}
 
-    t: float = _built_in("s", "Time of this step", float)
-    fault: int = _built_in("", "Non-zero stops the run", int)
-    dt: float = _built_in("s", "Time between two steps of this block", float)
-    delay: float = _built_in("s", "Time its outputs take to reach other blocks", float)
-    seed: int = _built_in("", "Seed for its random numbers", int)
+    t: float = built_in("s", "Time of this step", float)
+    fault: int = built_in("", "Non-zero stops the run", int)
+    dt: float = built_in("s", "Time between two steps of this block", float)
+    delay: float = built_in("s", "Time its outputs take to reach other blocks", float)
+    seed: int = built_in("", "Seed for its random numbers", int)
 
     def __init_subclass__(cls) -> None:
         problems = Problems()

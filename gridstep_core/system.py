@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ctypes
 import os
+import select
+import signal
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -14,9 +16,11 @@ from gridstep_core.memory import address_of
 
 MONOTONIC = time.CLOCK_MONOTONIC
 THREAD_CPU_TIME = time.CLOCK_THREAD_CPUTIME_ID
+READABLE, WRITABLE = select.POLLIN, select.POLLOUT
 _ABSOLUTE_TIME = 1
 _LOCK_CURRENT_PAGES = 1
 _SET_TIMER_SLACK = 29
+_SET_PARENT_DEATH_SIGNAL = 1
 _NS_PER_S = 1_000_000_000
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -36,6 +40,9 @@ def c_function(name: str, returns: Any = ctypes.c_int32) -> Callable[..., int]:
 
 _clock_gettime = c_function("clock_gettime")
 _clock_nanosleep = c_function("clock_nanosleep")
+_ppoll = c_function("ppoll")
+read = c_function("read", ctypes.c_int64)
+write = c_function("write", ctypes.c_int64)
 
 
 def read_clock_ns(clock: int, timespec: Ints) -> int:
@@ -49,6 +56,21 @@ def sleep_until_ns(monotonic_ns: int, timespec: Ints) -> None:
     timespec[0] = monotonic_ns // _NS_PER_S
     timespec[1] = monotonic_ns % _NS_PER_S
     _clock_nanosleep(MONOTONIC, _ABSOLUTE_TIME, address_of(timespec), 0)
+
+
+def poll_file(file: int, event: int, timeout_ns: int, work: Ints) -> int:
+    """Wait for READABLE or WRITABLE. Returns the events that came, errors included. `work` is three int64."""
+    work[0], work[1] = timeout_ns // _NS_PER_S, timeout_ns % _NS_PER_S
+    work[2] = file | event << 32
+    _ppoll(address_of(work) + 16, 1, address_of(work), 0)
+    return int(work[2] >> 48)
+
+
+def die_with_parent(parent_pid: int) -> None:
+    """For a child between fork and exec: be killed when the thread that forked it ends, however that happens."""
+    _libc.prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0)
+    if os.getppid() != parent_pid:
+        os._exit(1)
 
 
 def sharpen_timers() -> None:

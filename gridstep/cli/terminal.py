@@ -116,7 +116,8 @@ def _timing_lines(summary: dict[str, Any]) -> list[str]:
 
 def show_verdict(result: Result, report_path: str | None) -> None:
     summary, scenario = result.summary, result.summary["scenario"]
-    width = max(len(name) for name in ("timing", *(check["name"] for check in result.checks)))
+    beside_loop = summary["links"] | summary["background"]
+    width = max(len(name) for name in ("timing", *beside_loop, *(check["name"] for check in result.checks)))
 
     def show_row(passed: bool, name: str, text: str) -> None:
         mark = typer.style("pass", fg="green") if passed else typer.style("FAIL", fg="red", bold=True)
@@ -129,6 +130,8 @@ def show_verdict(result: Result, report_path: str | None) -> None:
     show_row(result.timing["passed"], "timing", wording.describe_overruns(result.timing, summary["steps"]))
     for line in _timing_lines(summary):
         typer.echo(f"{'':{width + 10}}{line}")
+    for name, figures in beside_loop.items():
+        show_row(figures["passed"], name, figures["message"])
     for check in result.checks if result.status != "interrupted" else ():
         show_row(check["passed"], check["name"], check["message"])
     for note in summary["notes"]:

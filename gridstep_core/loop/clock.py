@@ -45,6 +45,22 @@ def wait_until(loop: Any, deadline_ns: int) -> None:
         time_ns = now_ns(loop)
 
 
+def await_file(loop: Any, file: int, event: int, deadline_ns: int) -> int:
+    """The events that came before the deadline. It returns early, so call it in a loop that can be stopped."""
+    timeout_ns = min(max(deadline_ns - now_ns(loop), 0), _LONGEST_SLEEP_NS)
+    events = system.poll_file(file, event, timeout_ns, loop.timespec)
+    if loop.simulated_clock and not events:
+        view(loop.simulated_clock, 3, I64)[SIMULATED_WALL] += timeout_ns
+    return events
+
+
+def excuse_wait(loop: Any, start_ns: int) -> None:
+    """Simulated time stood still since `start_ns`, for a device or a solver. That is not compute time."""
+    loop.mark_cpu_ns = cpu_time_ns(loop)
+    loop.mark_wall_ns = now_ns(loop)
+    loop.waited_ns += loop.mark_wall_ns - start_ns
+
+
 def nap(loop: Any, duration_ns: int) -> None:
     """Yield to another thread. This takes no simulated time."""
     system.sleep_until_ns(system.read_clock_ns(system.MONOTONIC, loop.timespec) + duration_ns, loop.timespec)

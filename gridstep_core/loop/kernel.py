@@ -30,7 +30,9 @@ def run_loop(loop: Any) -> None:
         if budget.mark_cpu_time(loop, start_ns):
             start_ns = clock.now_ns(loop)
 
+        loop.step, waited_ns = step, loop.waited_ns
         _run_step(loop, tasks, step, start_ns)
+        start_ns += loop.waited_ns - waited_ns
         if loop.ending or step % loop.record_every_steps == 0:
             ring.push_row(loop, step, loop.ending != 0)
 
@@ -40,6 +42,9 @@ def run_loop(loop: Any) -> None:
             loop.ending = Ending.TOO_MANY_OVERRUNS.value
         if loop.ending:
             return
+        if loop.after_step:
+            loop.next_due_ns = due_ns + int(loop.step_ns)
+            call_kernel(loop.after_step, loop.after_step_record)
     if loop.paced:  # the last outputs are due a full period too
         clock.wait_until(loop, origin_ns + int(loop.step_count * loop.step_ns))
     loop.ending = Ending.FINISHED.value
@@ -59,24 +64,27 @@ def _run_step(loop: Any, tasks: Any, step: int, time_ns: int) -> None:
             continue
         is_due = task.countdown == 0
         task.countdown = task.every_steps - 1 if is_due else task.countdown - 1
-        runs = is_due and (step > 0 or index >= loop.plant_count)
+        runs = task.is_io != 0 or (is_due and (step > 0 or index >= loop.plant_count))
+        waited_ns = loop.waited_ns
         if runs:
+            loop.is_due = is_due
             _run_block(loop, task, step)
-        if is_due:
+        if is_due or runs:
             _guard(loop, task, index)
         if task.delay_steps:
             _delay_outlets(task, step)
-        if is_due or task.delay_steps:
+        if (is_due or runs or task.delay_steps) and not task.is_remote:  # a remote block's copies are its link's
             start_ns, time_ns = time_ns, clock.now_ns(loop)
-            task.last_ns = time_ns - start_ns if runs else budget.NOT_RUN
+            task.last_ns = time_ns - start_ns - (loop.waited_ns - waited_ns) if runs else budget.NOT_RUN
 
 
 def _run_block(loop: Any, task: Any, step: int) -> None:
     copies = view(loop.copies, loop.copy_count, COPY)
-    for index in range(task.first_copy, task.end_copy):
+    for index in range(task.first_copy, task.end_copy if loop.is_due else 0):
         copy_bytes(copies[index].target, copies[index].source, copies[index].byte_count)
     view(task.time, 1, F64)[0] = step * loop.step_ns / 1e9
-    call_kernel(task.function, task.record)
+    if task.function:
+        call_kernel(task.function, task.record)
 
 
 def _guard(loop: Any, task: Any, task_index: int) -> None:
@@ -112,6 +120,9 @@ def _within(trip: Any) -> bool:
 
 def _delay_outlets(task: Any, step: int) -> None:
     slot = task.delay_line + (step % task.delay_steps) * task.outlet_bytes
+    if task.is_remote:  # its link runs after it, so its outlets are still those of the step before
+        before = task.delay_line + ((step + task.delay_steps - 1) % task.delay_steps) * task.outlet_bytes
+        copy_bytes(before, task.outlets, task.outlet_bytes)
     copy_bytes(task.delayed_outlets, slot, task.outlet_bytes)
     copy_bytes(slot, task.outlets, task.outlet_bytes)
 

@@ -38,7 +38,8 @@ def describe_fault(program: Program) -> str | None:
         return f"Block '{task.name}' {time}: {element.name} is {'NaN' if np.isnan(element.data) else 'infinite'}."
     if loop.ending == Ending.BLOCK_FAULT:
         task = program.tasks[loop.culprit]
-        return f"Block '{task.name}' {time}: {_fault_message(program, task)}"
+        what = "Link" if getattr(task.record.block, "section", "") == "links" else "Block"
+        return f"{what} '{task.name}' {time}: {_fault_message(program, task)}"
     return None
 
 
@@ -56,10 +57,12 @@ def _fault_message(program: Program, task: Task) -> str:
         return describe_exception(program.exceptions[task.name])
     if block.fault == RAISED:
         return "its step raised an exception or indexed outside an array. Run with --python to see the line."
+    if task.name in program.io_blocks:
+        return program.io_blocks[task.name].describe_fault()
     return block.faults.get(int(block.fault), f"it reported fault {block.fault}.")
 
 
-def _percentiles_us(row: Ints) -> dict[str, float]:
+def percentiles_us(row: Ints) -> dict[str, float]:
     return {name: histogram.percentile_ns(row, share) / 1e3 for name, share in _PERCENTILES.items()}
 
 
@@ -76,7 +79,7 @@ def _block_timing(task: Task, table_row: Any, row: Ints) -> dict[str, Any]:
     return {
         "calls": calls,
         "mean_us": int(row[histogram.TOTAL_NS]) / max(calls, 1) / 1e3,
-        "step_us": _percentiles_us(row),
+        "step_us": percentiles_us(row),
         "budget_us": None if task.budget_s is None else int(table_row.budget_ns) / 1e3,
         "overruns": int(table_row.overrun_count),
     }
@@ -109,9 +112,10 @@ def summarise_timing(program: Program) -> dict[str, Any]:
         "max_in_a_row": program.budget.max_in_a_row,
         "causes": {cause.name.lower(): int(loop.cause_counts[cause]) for cause in Cause if cause},
         "mean_step_us": int(compute[histogram.TOTAL_NS]) / max(int(loop.shared[tables.STEPS_DONE]), 1) / 1e3,
-        "step_us": _percentiles_us(compute),
-        "lateness_us": _percentiles_us(lateness),
-        "blocks": {task.name: _block_timing(task, table_row, row) for task, table_row, row in blocks},
+        "step_us": percentiles_us(compute),
+        "lateness_us": percentiles_us(lateness),
+        "waited_s": int(loop.waited_ns) / 1e9,
+        "blocks": {task.name: _block_timing(task, *figures) for task, *figures in blocks if not task.remote},
         "worst_steps": [_worst_step(program, entry) for entry in worst if entry["severity"] > 0],
         "histograms": {"step_us": _bins_us(compute), "lateness_us": _bins_us(lateness)},
     }

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gridstep_core.assembly import Assembly, Task, Wire
 from gridstep_core.compiler import compile_kernel, compile_step, jit_is_disabled
 from gridstep_core.compiler.machine import RAISED
+from gridstep_core.io_block import IoBlock
 from gridstep_core.loop import histogram, tables
 from gridstep_core.loop.kernel import run_loop
 from gridstep_core.loop.tables import UNLIMITED
@@ -54,12 +55,13 @@ class Program:
         self.budget = budget or Budget(assembly.timebase.step_s)
         self.interpreted = interpreted or jit_is_disabled()
         self.exceptions: dict[str, BaseException] = {}  # from interpreted steps
+        self.observer_memory: tuple[NDArray[Any], ...] = ()
         self._on_compile = on_compile
         self._callbacks: list[object] = []
         self._changing: list[NDArray[Any]] = [task.record.memory for task in self.tasks]
 
-        self._loop_memory = self._allocate(np.zeros(1, tables.LOOP))
-        self.loop: Any = self._loop_memory.view(np.recarray)[0]
+        self.loop_memory = self._allocate(np.zeros(1, tables.LOOP))
+        self.loop: Any = self.loop_memory.view(np.recarray)[0]
         self.loop.step_count, self.loop.step_ns = step_count, assembly.timebase.step_ns
         self._lay_out_tasks()
         self._lay_out_schedule()
@@ -74,7 +76,16 @@ class Program:
             with np.errstate(all="ignore"):
                 run_loop(self.loop)
         else:
-            call_kernel(self._kernel, address_of(self._loop_memory))
+            call_kernel(self._kernel, address_of(self.loop_memory))
+
+    @property
+    def io_blocks(self) -> dict[str, IoBlock]:
+        return {task.name: task.record.block for task in self.tasks if isinstance(task.record.block, IoBlock)}
+
+    def observe(self, kernel: int, record: NDArray[Any], *tables: NDArray[Any]) -> None:
+        """Call `kernel(record)` after each step, outside its timing. The warm-up undoes what it wrote."""
+        self.observer_memory = tuple(self._allocate(array) for array in (record, *tables))
+        self.loop.after_step, self.loop.after_step_record = kernel, address_of(record)
 
     def warm_up(self) -> None:
         """Run a few steps and undo them, so that the first real ones find code and data in the caches."""
@@ -83,6 +94,7 @@ class Program:
         saved = [array.copy() for array in self._changing]
         self.loop.step_count = min(self.loop.step_count, _WARM_UP_STEPS, self.loop.ring_rows - 2)
         self.loop.paced = self.loop.stop_on_overrun = False
+        self.task_table.function[self.task_table.is_io != 0] = 0  # what they did could not be undone
         self.run()
         for array, original in zip(self._changing, saved, strict=True):
             array[...] = original
@@ -118,7 +130,11 @@ class Program:
 
     def _describe_task(self, task: Task, row: Any) -> None:
         record = task.record
-        row.function = self._python_step(task) if self.interpreted else self._compiled_step(task)
+        row.is_remote = task.remote
+        if not task.remote:
+            row.function = self._python_step(task) if self.interpreted else self._compiled_step(task)
+        if isinstance(record.block, IoBlock):
+            row.is_io, record.block.loop_address = True, address_of(self.loop_memory)
         row.record, row.every_steps = record.address, task.every_steps
         row.time, row.fault = address_of(record.view("t")), address_of(record.view("fault"))
         row.watched, row.watched_count = address_of(record.watched), record.watched.size

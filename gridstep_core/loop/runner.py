@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 
 from gridstep_core import system
 from gridstep_core.fields import Floats
+from gridstep_core.io_block import IoBlock
 from gridstep_core.loop.program import Program
 from gridstep_core.loop.ring import take_rows
 from gridstep_core.loop.tables import STEPS_DONE, STOP_REQUESTED, Ending
@@ -41,13 +42,15 @@ class HostGrant:
 class Runner:
     def __init__(self, program: Program, paced: bool = False, request: HostRequest | None = None) -> None:
         self.program = program
-        self.paced = paced
+        self.paced = program.loop.paced = paced
         self.grant = HostGrant()
         self._request = request or HostRequest()
         self._stopping = False
+        self._making_safe = threading.Lock()
         self._warm = threading.Event()
         self._done = threading.Event()
         self._error: BaseException | None = None
+        self._unsafe: list[IoBlock] = []
 
     @property
     def steps_done(self) -> int:
@@ -65,6 +68,24 @@ class Runner:
 
     def run(self, on_rows: Callable[[Floats], None], on_poll: Callable[[], None] = lambda: None) -> None:
         """Hand each recorded row to `on_rows`, until the loop ends. An exception from either stops it."""
+        with contextlib.ExitStack() as stack:
+            try:
+                for name, block in self.program.io_blocks.items():
+                    stack.callback(block.after_run)
+                    self._unsafe.append(block)
+                    block.before_run(self.program.assembly.tasks[name].record, lambda: self._stopping)
+                self._attend_loop(on_rows, on_poll)
+            finally:
+                self._make_safe()
+        self._drain(on_rows)
+
+    def _make_safe(self) -> None:
+        """Each block once, from the loop's thread as it ends, or from the caller's if a step is stuck."""
+        with self._making_safe, contextlib.ExitStack() as stack:
+            while self._unsafe:
+                stack.callback(self._unsafe.pop().make_safe)
+
+    def _attend_loop(self, on_rows: Callable[[Floats], None], on_poll: Callable[[], None]) -> None:
         threading.Thread(target=self._run_loop, name="gridstep-loop", daemon=True).start()
         try:
             while not self._done.wait(_PACED_POLL_S if self.paced else _FREE_POLL_S) and not self._stopping:
@@ -76,7 +97,6 @@ class Runner:
                 self._done.wait(_STOP_GRACE_S)
         if self._error:
             raise self._error
-        self._drain(on_rows)
 
     def _drain(self, on_rows: Callable[[Floats], None]) -> None:
         """At most one ring's worth, so that a fast loop cannot keep this thread here."""
@@ -98,6 +118,7 @@ class Runner:
                     self.request_stop()
                 self._warm.set()
                 self.program.run()
+                self._make_safe()
         except BaseException as error:
             self._error = error
         finally:
@@ -112,5 +133,4 @@ class Runner:
         if request.priority is not None and system.raise_thread_priority(request.priority, grant.notes):
             grant.priority = request.priority
         system.sharpen_timers()
-        loop.paced = self.paced
         loop.spin_ns = min(_FIFO_SPIN_NS, int(loop.step_ns / 2)) if grant.priority else _SPIN_NS

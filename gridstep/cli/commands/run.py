@@ -10,7 +10,9 @@ from typing import Annotated
 
 import typer
 
+from gridstep.cli.ci_options import JUnitFile, Repeat
 from gridstep.cli.options import Assignments, Overwrite, ScenarioName
+from gridstep.output_files import refuse_to_replace
 from gridstep_core.errors import GridstepError
 
 
@@ -25,6 +27,8 @@ def run(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
     python: Annotated[bool, typer.Option("--python", help="Run the steps uncompiled, for a debugger.")] = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    repeat: Repeat = 1,
+    junit: JUnitFile = None,
 ) -> None:
     """Run a scenario, judge it and write a report."""
     from gridstep.cli import terminal
@@ -38,6 +42,8 @@ def run(
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
         if out:
             results.check_directory(out, overwrite)
+        if junit and not overwrite:
+            refuse_to_replace(junit)
         loaded = load_scenario(scenario, parse_assignments(assignments or ()), realtime)
         program = compile_scenario(loaded, python, terminal.announce_compiling)
         if out:
@@ -46,6 +52,10 @@ def run(
             directory = results.new_directory(Path("results"), loaded.document.path.stem)
         with terminal.LiveProgress(loaded, program, directory) as progress:
             result = execute(loaded, program, directory, progress.update)
+        if repeat > 1:
+            from gridstep.compare.repeats import add_repeats
+
+            add_repeats(result, repeat, lambda: load_scenario(scenario, parse_assignments(assignments or ()), realtime))
 
     report_path, report_error = None, None
     if report and result.status != "interrupted":
@@ -58,6 +68,10 @@ def run(
         print(json.dumps(result.summary | {"directory": str(directory), "report": report_path}, allow_nan=False))
     else:
         terminal.show_verdict(result, report_path)
+    if junit:
+        from gridstep.junit import write_result
+
+        write_result(junit, result)
     if result.status == "fault":
         print(f"error: {result.summary['message']}", file=sys.stderr)
     elif report_error:

@@ -1,0 +1,47 @@
+"""Blocks that reach outside the loop: link ends, and work on other threads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from gridstep_core.block import Block, built_in
+from gridstep_core.loop.tables import LOOP
+from gridstep_core.memory import view
+
+if TYPE_CHECKING:
+    from gridstep_core.record import Record
+    from gridstep_core.timebase import Timebase
+
+
+class IoBlock(Block):
+    """Its step is called at every step of the loop, so that it can look for answers, and never in a warm-up.
+
+    `self.loop().is_due` tells the steps of its own period, in which its inlets are new, from those between.
+    """
+
+    section: ClassVar[str]  # the key of a result under which its `statistics` stand
+
+    loop_address: int = built_in("", "Where the loop's table is", int)
+
+    def loop(self) -> Any:
+        return view(self.loop_address, 1, LOOP)[0]
+
+    def place(self, timebase: Timebase) -> None:
+        """Called after `setup`, with the loop's own step. It may raise `InputError`."""
+
+    def before_run(self, record: Record, stopping: Callable[[], bool]) -> None:
+        """Open ports and start threads. It may raise `Fault`, and gives up when `stopping()` is true."""
+
+    def make_safe(self) -> None:
+        """The loop has ended, in whatever way. Be quick: other blocks wait for their turn."""
+
+    def after_run(self) -> None:
+        """Release everything. Like `make_safe`, it is called even if `before_run` failed half way."""
+
+    def describe_fault(self) -> str:
+        return self.faults.get(int(self.fault), f"it reported fault {self.fault}.")
+
+    def statistics(self) -> dict[str, Any]:
+        """For the result. It has at least `passed`, a `message` of one line, and a list of `notes`."""
+        raise NotImplementedError
