@@ -11,7 +11,7 @@ from gridstep_core.assembly import Assembly
 from gridstep_core.loop.program import Program
 from gridstep_core.loop.runner import Runner
 
-STEPS, ROUNDS = 10_000, 15
+STEPS, ROUNDS = 10_000, 10
 
 
 def empty_loop_misses():

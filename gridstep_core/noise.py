@@ -1,7 +1,7 @@
 """Seeded random numbers for steps. Draw `k` of a seed depends on nothing else, so runs repeat exactly.
 
-The bits are SplitMix64 (Steele, Lea and Flood, 2014). Normal values use the ziggurat method (Marsaglia and
-Tsang, 2000) with 1,024 layers: the tails are whole, and values lie on a grid finer than 5e-6.
+The bits are SplitMix64 (Steele, Lea and Flood, 2014). Normal values come from the Box-Muller transform, written
+without branches or library calls so that it vectorises. They are good to 1e-5 and reach to 6.6 σ.
 """
 
 from __future__ import annotations
@@ -12,26 +12,13 @@ import math
 import numpy as np
 
 from gridstep_core.block import unchecked
-from gridstep_core.fields import Floats
+from gridstep_core.fields import Floats, Ints
+from gridstep_core.memory import address_of, view
 
-_LAYERS = 1024
-_TAIL_START = 4.038849846109504  # the one value for which that many layers of equal area close at the top
-_TAIL_AREA = math.sqrt(math.pi / 2) * math.erfc(_TAIL_START / math.sqrt(2))
-_LAYER_AREA = _TAIL_START * math.exp(-0.5 * _TAIL_START**2) + _TAIL_AREA
-_HALF_BITS = 31
-_HALF_MASK = 2**_HALF_BITS - 1
-
-
-def _layer_widths() -> Floats:
-    widths = [_LAYER_AREA / math.exp(-0.5 * _TAIL_START**2), _TAIL_START]
-    while len(widths) < _LAYERS:
-        widths.append(math.sqrt(-2 * math.log(_LAYER_AREA / widths[-1] + math.exp(-0.5 * widths[-1] ** 2))))
-    return np.array([*widths, 0.0])
-
-
-_WIDTHS = _layer_widths()
-_GRID = _WIDTHS * 2.0**-21
-_HEIGHTS = np.exp(-0.5 * _WIDTHS**2)
+_single = np.float32
+_U64, _I32, _F32 = np.dtype(np.uint64), np.dtype(np.int32), np.dtype(np.float32)
+_SQRT_HALF_PATTERN = 0x3F3504F3
+_MANTISSA_BITS = 23
 
 
 def derive_seed(seed: int, name: str) -> int:
@@ -39,56 +26,58 @@ def derive_seed(seed: int, name: str) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed}/{name}".encode()).digest()[:8], "little") >> 1
 
 
-def random_bits(seed: int, draw: int) -> int:
-    """62 random bits."""
+def random_bits(seed: int, draw: int) -> np.uint64:
     z = np.uint64(seed) + (np.uint64(draw) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(2))  # type: ignore[return-value]
+    return z ^ (z >> np.uint64(31))
 
 
 def uniform(seed: int, draw: int) -> float:
     """Uniform on (0, 1]."""
-    return ((random_bits(seed, draw) >> 9) + 1) * 2.0**-53
+    return (int(np.int64(random_bits(seed, draw) >> np.uint64(11))) + 1) * 2.0**-53
 
 
 @unchecked
-def fill_normal(values: Floats, seed: int, first_draw: int) -> None:
-    """Standard normal values, two from each draw. It uses fewer than len(values) + 1 draws."""
-    for pair in range(len(values) // 2):
-        bits = random_bits(seed, first_draw + pair)
-        values[2 * pair] = _normal(bits & _HALF_MASK, bits)
-        values[2 * pair + 1] = _normal(bits >> _HALF_BITS, bits + 1)
-    if len(values) % 2:
-        bits = random_bits(seed, first_draw + len(values) // 2)
-        values[len(values) - 1] = _normal(bits & _HALF_MASK, bits)
+def fill_normal(values: Floats, work: Ints, seed: int, first_draw: int) -> None:
+    """Standard normal values, two from each draw. `work` is at least half as long as `values`.
+
+    It goes in short passes over 32-bit numbers, which run eight at a time.
+    """
+    pairs = (len(values) + 1) // 2
+    bits = view(address_of(work), pairs, _U64)
+    for pair in range(pairs):
+        bits[pair] = random_bits(seed, first_draw + pair)
+    integers, singles = view(address_of(work), 2 * pairs, _I32), view(address_of(work), 2 * pairs, _F32)
+    for pair in range(pairs):
+        share = (_single(np.int32(integers[pair] & 0x7FFFFFFF)) + _single(0.5)) * _single(2.0**-31)
+        singles[pair] = _log(share)
+    for pair in range(pairs):
+        radius = np.sqrt(abs(singles[pair] + singles[pair]))
+        sine, cosine = _sine_and_cosine(integers[pairs + pair])
+        singles[pair], singles[pairs + pair] = radius * sine, radius * cosine
+    for index in range(len(values)):
+        values[index] = singles[index]
 
 
-@unchecked
-def _point(bits: int) -> tuple[int, float]:
-    """A layer and a place across it, from 31 bits."""
-    layer = bits & (_LAYERS - 1)
-    return layer, ((bits >> 9 | 1) - 2**21) * _GRID[layer]
+def _sine_and_cosine(angle: np.int32) -> tuple[np.float32, np.float32]:
+    """2^32 is a turn. Short series are exact enough for a quarter of the angle, which is then doubled twice."""
+    x = _single(angle) * _single(math.pi / 4 / 2**31)
+    xx = x * x
+    sine = x * (_single(1) - xx * (_single(1 / 6) - xx * (_single(1 / 120) - xx * _single(1 / 5040))))
+    cosine = _single(1) - xx * (
+        _single(0.5) - xx * (_single(1 / 24) - xx * (_single(1 / 720) - xx * _single(1 / 40320)))
+    )
+    sine, cosine = (sine + sine) * cosine, (cosine + sine) * (cosine - sine)
+    return (sine + sine) * cosine, (cosine + sine) * (cosine - sine)
 
 
-@unchecked
-def _normal(bits: int, spare_seed: int) -> float:
-    layer, x = _point(bits)
-    return x if abs(x) < _WIDTHS[layer + 1] else _normal_at_edge(spare_seed, layer, x)
-
-
-def _normal_at_edge(seed: int, layer: int, x: float) -> float:
-    """The rare case: `x` fell where its layer sticks out of the curve."""
-    draw = 0
-    while abs(x) >= _WIDTHS[layer + 1]:
-        if layer == 0:
-            beyond = -math.log(uniform(seed, draw)) / _TAIL_START
-            if -2.0 * math.log(uniform(seed, draw + 1)) > beyond * beyond:
-                return math.copysign(_TAIL_START + beyond, x)
-        else:
-            height = _HEIGHTS[layer] + uniform(seed, draw) * (_HEIGHTS[layer + 1] - _HEIGHTS[layer])
-            if height < math.exp(-0.5 * x * x):
-                return x
-            layer, x = _point(random_bits(seed, draw + 1) & _HALF_MASK)
-        draw += 2
-    return x
+def _log(x: np.float32) -> np.float32:
+    """With x = m 2^e and m near 1: e ln 2 + 2 atanh((m - 1) / (m + 1))."""
+    pattern = _single(x).view(np.int32)
+    exponent = np.int32(pattern - _SQRT_HALF_PATTERN) >> _MANTISSA_BITS
+    mantissa = np.int32(pattern - (exponent << _MANTISSA_BITS)).view(np.float32)
+    s = (mantissa - _single(1)) / (mantissa + _single(1))
+    ss = s * s
+    series = s * (_single(2) + ss * (_single(2 / 3) + ss * (_single(2 / 5) + ss * _single(2 / 7))))
+    return _single(_single(np.int32(exponent)) * _single(math.log(2)) + series)

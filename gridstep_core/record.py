@@ -15,6 +15,7 @@ from gridstep_core.tracebacks import describe_exception
 
 MAX_RECORD_BYTES = 1 << 30
 _CACHE_LINE_BYTES = 64
+_LONG_ARRAY_BYTES = 512
 
 
 class Record:
@@ -33,7 +34,7 @@ class Record:
         _size_arrays(block, before_setup=False)
 
         self._fields = sorted(block.fields.values(), key=_position)
-        self.dtype = np.dtype([(f.name, f.dtype, np.shape(block._values[f.name])) for f in self._fields], align=True)
+        self.dtype = _lay_out(block, self._fields)
         spare = np.zeros(self.dtype.itemsize + _CACHE_LINE_BYTES, np.uint8)
         start = -spare.ctypes.data % _CACHE_LINE_BYTES
         self.memory = spare[start : start + self.dtype.itemsize]
@@ -69,6 +70,17 @@ class Record:
             return self.memory[:0]
         first, last = self.view(fields[0].name), self.view(fields[-1].name)
         return self.memory[first.ctypes.data - self.address : last.ctypes.data + last.nbytes - self.address]
+
+
+def _lay_out(block: Block, fields: list[Field]) -> np.dtype[Any]:
+    """Long arrays start on a cache line, because vector loads that straddle two are much slower."""
+    formats = [np.dtype((field.dtype, np.shape(block._values[field.name]))) for field in fields]
+    offsets, end = [], 0
+    for member in formats:
+        offsets.append(end + -end % (_CACHE_LINE_BYTES if member.itemsize >= _LONG_ARRAY_BYTES else member.alignment))
+        end = offsets[-1] + member.itemsize
+    names = [field.name for field in fields]
+    return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": end + -end % 8}, align=True)
 
 
 def _position(field: Field) -> tuple[int, bool]:

@@ -1,7 +1,8 @@
 """Sums and extremes for steps, in eight lanes.
 
 A compiler may not reorder a floating-point sum, so a plain loop waits for every addition. These fix an
-order that vectorises, and give the same bits compiled, in Python and in C.
+order that vectorises, and give the same bits compiled, in Python and in C. `lanes` is eight floats of
+working memory: storing the lanes side by side is what shows the compiler how to pack them.
 """
 
 from __future__ import annotations
@@ -13,13 +14,15 @@ from gridstep_core.fields import Floats
 
 
 @unchecked
-def total_of(values: Floats, count: int) -> float:
+def total_of(values: Floats, count: int, lanes: Floats) -> float:
     """The sum of values[:count]."""
     a = b = c = d = e = f = g = h = 0.0
     for block in range(count // 8):
         j = 8 * block
         a, b, c, d = a + values[j], b + values[j + 1], c + values[j + 2], d + values[j + 3]
         e, f, g, h = e + values[j + 4], f + values[j + 5], g + values[j + 6], h + values[j + 7]
+    lanes[0], lanes[1], lanes[2], lanes[3] = a, b, c, d
+    lanes[4], lanes[5], lanes[6], lanes[7] = e, f, g, h
     total = ((a + e) + (b + f)) + ((c + g) + (d + h))
     for j in range(max(count, 0) // 8 * 8, count):
         total += values[j]
@@ -36,7 +39,7 @@ def greater(a: float, b: float) -> float:
 
 
 @unchecked
-def range_of(values: Floats, count: int) -> tuple[float, float]:
+def range_of(values: Floats, count: int, lanes: Floats) -> tuple[float, float]:
     """The least and the greatest of values[:count], leaving out any NaN."""
     a = b = c = d = math.inf
     e = f = g = h = -math.inf
@@ -45,6 +48,10 @@ def range_of(values: Floats, count: int) -> tuple[float, float]:
         w, x, y, z = values[j], values[j + 1], values[j + 2], values[j + 3]
         a, b, c, d = lesser(w, a), lesser(x, b), lesser(y, c), lesser(z, d)
         e, f, g, h = greater(w, e), greater(x, f), greater(y, g), greater(z, h)
+    lanes[0], lanes[1], lanes[2], lanes[3] = a, b, c, d
+    lanes[4], lanes[5], lanes[6], lanes[7] = e, f, g, h
+    lowest = lesser(lesser(lanes[0], lanes[1]), lesser(lanes[2], lanes[3]))
+    highest = greater(greater(lanes[4], lanes[5]), greater(lanes[6], lanes[7]))
     for j in range(max(count, 0) // 4 * 4, count):
-        a, e = lesser(values[j], a), greater(values[j], e)
-    return lesser(lesser(a, b), lesser(c, d)), greater(greater(e, f), greater(g, h))
+        lowest, highest = lesser(values[j], lowest), greater(values[j], highest)
+    return lowest, highest

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridstep_core.block import Block, unchecked
-from gridstep_core.fields import Floats, inlet, outlet, param, state
+from gridstep_core.fields import Floats, Ints, inlet, outlet, param, scratch, state
 from gridstep_core.noise import fill_normal
 
 
@@ -26,13 +26,14 @@ class Sensor(Block):
     resolution: float = param("", "Quantisation step; 0 for none", default=0.0, ge=0)
     truth: Floats = inlet("", "The signal itself", shape="size")
     value: Floats = outlet("", "The reading", shape="size")
+    work: Ints = scratch("", "Working memory of the noise", shape="size")
     draws: int = state("", "Random numbers used so far")
 
     @unchecked
     def step(self) -> None:
         offset, noise, relative_noise, resolution = (self.offset, self.noise, self.relative_noise, self.resolution)
         if noise > 0.0 or relative_noise > 0.0:
-            fill_normal(self.value, self.seed, self.draws)
+            fill_normal(self.value, self.work, self.seed, self.draws)
         self.draws += len(self.value)
         for j in range(len(self.value)):
             x = self.truth[j]

@@ -74,6 +74,7 @@ class MmcController(Block):
     keys: Floats = scratch("V", "The key of each member: the lowest is inserted first", shape="n")
     members: Ints = scratch("", "Submodules still in question", shape="n")
     weights: Floats = scratch("", "What each member adds to the arm's total", shape="n")
+    lanes: Floats = scratch("", "Working memory of the sums", shape=8)
     numbers: Ints = scratch("", "0 to n - 1", shape="n")
 
     def setup(self) -> None:

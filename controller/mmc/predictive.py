@@ -123,8 +123,8 @@ class MmcMpc(MmcController):
             for j in range(n):
                 self.v_start[arm, j] += self.gates[arm, j] * rise
                 terms[j] = self.gates[arm, j] * self.v_start[arm, j]
-            self.v_applied[arm] = total_of(terms, n)
-        self.v_total[arm] = total_of(self.v_start[arm], n)
+            self.v_applied[arm] = total_of(terms, n, self.lanes)
+        self.v_total[arm] = total_of(self.v_start[arm], n, self.lanes)
 
     @unchecked
     def mean_grid_voltage(self, phase: int, one_step_later: bool) -> float:

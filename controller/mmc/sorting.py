@@ -16,9 +16,11 @@ from gridstep_core.block import unchecked
 from gridstep_core.fields import Floats
 from gridstep_core.reductions import greater, lesser, range_of, total_of
 
-_FEW = 6  # members that are sorted at once
+_FEW = 4  # members that are sorted at once
 _MAX_ROUNDS = 3  # with _MAX_PROBES, bounds the time before hostile keys are simply sorted
-_MAX_PROBES = 10
+_MAX_PROBES = 12
+_STRETCH = 8
+_NOT_NEGATIVE = 0xFFFF  # masking an index spares the code for negative ones
 
 
 @unchecked
@@ -74,7 +76,7 @@ def insert_up_to(
     total, tied = 0.0, False
     for _ in range(_MAX_ROUNDS):
         if count > _FEW and not tied:
-            lowest, highest = range_of(block.keys, count)
+            lowest, highest = range_of(block.keys, count, block.lanes)
             tied = lowest == highest
             low, high = _enclose_cut(block, count, lowest, highest, slope, offset, target - total)
             total += _weight_below(block, count, low, slope, offset)
@@ -125,16 +127,26 @@ def _weight_below(block: MmcController, count: int, limit: float, slope: float, 
     for place in range(count):
         key = block.keys[place]
         block.weights[place] = weight(key, slope, offset) if key < limit else 0.0
-    return total_of(block.weights, count)
+    return total_of(block.weights, count, block.lanes)
 
 
 @unchecked
 def _keep_between(block: MmcController, count: int, low: float, high: float) -> int:
-    keys, members = block.keys, block.members
     kept = 0
-    for place in range(count):
-        key = keys[place]
-        if greater(key, low) == lesser(key, high):  # low <= key <= high, as one branch that is rarely taken
-            keys[kept], members[kept] = key, members[place]
-            kept += 1 if key < high else 0
+    for stretch in range(count // _STRETCH):
+        start, inside = stretch * _STRETCH, False
+        for place in range(_STRETCH):  # most stretches have none, and this test vectorises
+            key = block.keys[start + place]
+            inside |= (low <= key) & (key < high)
+        if inside:
+            kept = _keep(block, start, start + _STRETCH, kept, low, high)
+    return _keep(block, count // _STRETCH * _STRETCH, count, kept, low, high)
+
+
+@unchecked
+def _keep(block: MmcController, start: int, end: int, kept: int, low: float, high: float) -> int:
+    for place in range(max(start, 0), end):
+        key = block.keys[place]
+        block.keys[kept & _NOT_NEGATIVE], block.members[kept & _NOT_NEGATIVE] = key, block.members[place]
+        kept += (low <= key) & (key < high)
     return kept

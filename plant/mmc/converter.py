@@ -77,6 +77,7 @@ class Mmc(Plant):
     elastance: Floats = scratch("1/F", "1 / C of each submodule", shape=(6, "n"))
     path_elastance: Floats = scratch("1/F", "The same if it is inserted, else 0", shape=(6, "n"))
     terms: Floats = scratch("V", "One arm's terms of a sum or a range", shape="n")
+    lanes: Floats = scratch("", "Working memory of the sums", shape=8)
     arm_voltage: Floats = scratch("V", "Sum of the inserted capacitors at the start of the step", shape=6)
     arm_elastance: Floats = scratch("1/F", "Sum of their elastances", shape=6)
     arm_charge: Floats = scratch("C", "Charge through them in this step", shape=6)
@@ -123,8 +124,8 @@ class Mmc(Plant):
                 inserted = (self.gates[arm, j] | blocked) & (not self.bypassed[arm, j])
                 self.terms[j] = inserted * self.v_cap[arm, j]
                 self.path_elastance[arm, j] = inserted * self.elastance[arm, j]
-            self.arm_voltage[arm] = total_of(self.terms, n)
-            self.arm_elastance[arm] = total_of(self.path_elastance[arm], n)
+            self.arm_voltage[arm] = total_of(self.terms, n, self.lanes)
+            self.arm_elastance[arm] = total_of(self.path_elastance[arm], n, self.lanes)
 
     @unchecked
     def move_charge(self) -> None:
@@ -136,7 +137,7 @@ class Mmc(Plant):
                 v = greater(0.0, self.v_cap[arm, j] + charge * self.path_elastance[arm, j])
                 self.v_cap[arm, j] = v
                 self.terms[j] = math.nan if self.bypassed[arm, j] else v
-            arm_lowest, arm_highest = range_of(self.terms, n)
+            arm_lowest, arm_highest = range_of(self.terms, n, self.lanes)
             lowest, highest = min(lowest, arm_lowest), max(highest, arm_highest)
         self.v_cap_min, self.v_cap_max = min(lowest, highest), highest
 

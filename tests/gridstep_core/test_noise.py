@@ -40,11 +40,11 @@ def test_offset_relative_noise_and_quantisation():
 
 def test_bits_are_splitmix64():
     with np.errstate(over="ignore"):
-        assert noise.random_bits(0, 0) == 0xE220A8397B1DCDAF >> 2  # its published first output
+        assert noise.random_bits(0, 0) == 0xE220A8397B1DCDAF  # its published first output
 
 
 @given(st.lists(st.integers(-(10**9), 10**9), min_size=1, max_size=40))
 def test_reductions(numbers):
     values = np.array([*numbers, 1e30], float)
-    assert total_of(values, len(numbers)) == sum(numbers)
-    assert range_of(values, len(numbers)) == (min(numbers), max(numbers))
+    assert total_of(values, len(numbers), np.empty(8)) == sum(numbers)
+    assert range_of(values, len(numbers), np.empty(8)) == (min(numbers), max(numbers))
