@@ -1,0 +1,63 @@
+"""Finds and runs compilers and emulators."""
+
+from __future__ import annotations
+
+import shutil
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+
+from gridstep_core.errors import Fault, InputError
+
+PORTS = Path(__file__).parent
+RUNTIME = PORTS / "runtime"
+WARNINGS = ("-Wall", "-Wextra", "-Wpedantic")
+# Integers wrap, and a * b + c is rounded twice, as in the compiled Python.
+C_FLAGS = ("-std=c99", "-O2", "-fwrapv", "-ffp-contract=off", "-fno-math-errno", *WARNINGS)
+
+_PACKAGES = {
+    "gcc": "gcc libc6-dev",
+    "arm-none-eabi-gcc": "gcc-arm-none-eabi libnewlib-arm-none-eabi",
+    "arm-none-eabi-objcopy": "binutils-arm-none-eabi",
+    "arm-none-eabi-size": "binutils-arm-none-eabi",
+    "qemu-system-arm": "qemu-system-arm",
+}
+_LIBRARY_FILES = ("math.h", "stdint.h", "nano.specs", "crt1.o", "crti.o")
+_TIMEOUT_S = 600
+
+
+def _install(tool: str) -> str:
+    return f"On Debian or Ubuntu: sudo apt install {_PACKAGES[tool]}"
+
+
+def find_tool(tool: str) -> str:
+    if path := shutil.which(tool):
+        return path
+    raise InputError(f"{tool} is not installed, or not on the PATH. {_install(tool)}")
+
+
+def run_tool(tool: str, *arguments: str | Path, folder: Path) -> str:
+    """Returns all that it printed."""
+    command = [find_tool(tool), *map(str, arguments)]
+    try:
+        done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_TIMEOUT_S, stdin=subprocess.DEVNULL)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise Fault(f"{tool} did not run: {error}") from None
+    printed = (done.stdout + done.stderr).decode(errors="replace").strip()
+    if done.returncode and any(
+        f"{name}: No such" in printed or f"{name}': No such" in printed for name in _LIBRARY_FILES
+    ):
+        raise InputError(f"{tool} has no C library. {_install(tool)}")
+    if done.returncode:
+        raise Fault(f"{tool} failed:\n{printed[-4000:]}")
+    return printed
+
+
+def write_files(folder: Path, files: Mapping[str, str]) -> None:
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="utf-8")
+
+
+def shipped_files(folder: Path, *patterns: str) -> dict[str, str]:
+    paths = sorted(path for pattern in patterns for path in folder.glob(pattern))
+    return {path.name: path.read_text(encoding="utf-8") for path in paths}

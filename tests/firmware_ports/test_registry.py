@@ -1,0 +1,32 @@
+"""Every compiled controller that ships becomes C. To try one: pytest THIS_FILE -k KIND"""
+
+import numpy as np
+import pytest
+
+from firmware_ports.generator import Precision, generate
+from firmware_ports.toolchain import RUNTIME, run_tool, write_files
+from gridstep.scenario.catalogue import SHIPPED_KINDS, shipped_block
+from gridstep_core.record import Record
+from tests.firmware_ports.c_support import STRICT
+
+CONTROLLERS = [kind for kind, place in SHIPPED_KINDS.items() if place.startswith("controller.")]
+
+
+def blank_record(block_class, size=3):
+    """Laid out without `setup`, so that it needs no valid parameters."""
+    block = block_class.__new__(block_class)
+    block.setup = lambda: None
+    block._values = {
+        name: np.zeros([part if isinstance(part, int) else size for part in field.shape]) if field.shape else size
+        for name, field in block_class.fields.items()
+    }
+    return Record(block, 1e-4)
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS)
+def test_a_shipped_controller_translates_without_a_warning(kind, tmp_path):
+    record = blank_record(shipped_block(kind))
+    for precision in Precision:
+        write_files(tmp_path, generate({"it": record}, precision).files)
+        arguments = (*STRICT, "-O1", f"-I{RUNTIME}", "-S", f"block_{kind}.c")
+        assert run_tool("gcc", *arguments, folder=tmp_path) == ""
