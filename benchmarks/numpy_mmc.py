@@ -43,12 +43,13 @@ class NumpyMmc:
         predicted = np.take_along_axis(self.v_cap, order, 2) + rise
         errors = ideal[..., None] - np.concatenate([np.zeros((2, 3, 1)), np.cumsum(predicted, axis=2)], axis=2)
         below = np.clip((errors >= 0).sum(axis=2, keepdims=True) - 1, 0, self.n - 1)
+        saturated = errors[..., -1] >= 0
         errors = abs(np.take_along_axis(errors, below + np.arange(2), 2))
         # Of the candidates that reach the least cost, take the one that is better for the capacitors.
         allowed = errors <= errors.min(axis=2).max(axis=0)[:, None]
         deviation = np.take_along_axis(predicted, below, 2) - V_DC / self.n
         helps = (abs(deviation) < abs(deviation - rise))[..., 0]
-        counts = below[..., 0] + (allowed[..., 1] & (helps | ~allowed[..., 0]))
+        counts = below[..., 0] + (allowed[..., 1] & (helps | saturated | ~allowed[..., 0]))
         gates = np.empty(order.shape, bool)
         np.put_along_axis(gates, order, np.arange(self.n) < counts[..., None], 2)
         return gates

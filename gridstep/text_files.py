@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import re
+import warnings
 from pathlib import Path
 
 from gridstep_core.errors import InputError
@@ -27,7 +28,7 @@ def read_text(path: Path, max_mebibytes: int) -> str:
     if len(content) > max_mebibytes << 20:
         raise InputError(f"is larger than the limit of {max_mebibytes} MiB for this kind of file.")
     try:
-        text = _decode(content)
+        text = _decode(content, path)
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:
@@ -35,7 +36,7 @@ def read_text(path: Path, max_mebibytes: int) -> str:
     return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
 
 
-def _decode(content: bytes) -> str:
+def _decode(content: bytes, path: Path) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return content.decode(encoding)
@@ -44,6 +45,11 @@ def _decode(content: bytes) -> str:
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
-        # µ and ° are the same bytes in nearly every Windows code page, and any other letter in a unit is
-        # refused later, so this guess can garble a title but not a number.
-        return content.decode("cp1252")
+        text = content.decode("cp1252")
+    # These signs are the same bytes in nearly every Windows code page, and any other letter in a unit is refused
+    # later. So the guess can garble a title or a name, but not a number.
+    if not re.sub("[µ°±·]", "", text).isascii():
+        warnings.warn(
+            f"{path} is not UTF-8 and was read as Windows-1252; if text looks wrong, save it as UTF-8.", stacklevel=1
+        )
+    return text
