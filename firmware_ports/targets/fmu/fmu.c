@@ -1,0 +1,216 @@
+/* The model as an FMI 2.0 co-simulation unit. The types are those of the standard's default platform. */
+#include <math.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "fmu_variables.h"
+
+#ifdef _WIN32
+#define EXPORT __declspec(dllexport)
+#else
+#define EXPORT __attribute__((visibility("default")))
+#endif
+#define JOIN(a, b) a##b
+#define PREFIXED(prefix, name) JOIN(prefix, name)
+#ifdef FMI2_FUNCTION_PREFIX
+#define FMI(name) PREFIXED(FMI2_FUNCTION_PREFIX, fmi2##name)
+#else
+#define FMI(name) fmi2##name
+#endif
+
+#define CO_SIMULATION 1
+#define TICK_SLACK 1e-4 /* of a period: importers add up their time in floating point */
+
+typedef enum { OK, WARNING, DISCARD, FAILED } status;
+
+struct callbacks {
+    void (*log)(void *environment, const char *instance, status level, const char *category, const char *format, ...);
+    void (*others[3])(void);
+    void *environment;
+};
+
+struct state {
+    struct gs_model model;
+    double time_s;
+};
+
+struct unit {
+    struct state state;
+    struct callbacks callbacks;
+    char name[128];
+};
+
+static status fail(const struct unit *unit, const char *subject, const char *reason)
+{
+    const struct callbacks *callbacks = &unit->callbacks;
+    if (callbacks->log) callbacks->log(callbacks->environment, unit->name, FAILED, "logStatusError", "%s: %s", subject, reason);
+    return FAILED;
+}
+
+EXPORT const char *FMI(GetTypesPlatform)(void) { return "default"; }
+EXPORT const char *FMI(GetVersion)(void) { return "2.0"; }
+
+EXPORT status FMI(Reset)(struct unit *unit)
+{
+    gs_model_init(&unit->state.model);
+    unit->state.time_s = 0;
+    return OK;
+}
+
+EXPORT struct unit *FMI(Instantiate)(const char *name, int type, const char *guid, const char *resources,
+                                     const struct callbacks *callbacks, int visible, int logging)
+{
+    (void)resources, (void)visible, (void)logging;
+    struct unit *unit = calloc(1, sizeof *unit);
+    if (!unit) return NULL;
+    if (callbacks) unit->callbacks = *callbacks;
+    snprintf(unit->name, sizeof unit->name, "%s", name ? name : "");
+    if (type != CO_SIMULATION || !guid || strcmp(guid, FMU_GUID)) {
+        fail(unit, "fmi2Instantiate", "this needs co-simulation, and the GUID of its own modelDescription.xml.");
+        free(unit);
+        return NULL;
+    }
+    FMI(Reset)(unit);
+    return unit;
+}
+
+EXPORT void FMI(FreeInstance)(struct unit *unit) { free(unit); }
+
+EXPORT status FMI(SetupExperiment)(struct unit *unit, int has_tolerance, double tolerance, double start_s,
+                                   int has_stop, double stop_s)
+{
+    (void)has_tolerance, (void)tolerance, (void)has_stop, (void)stop_s;
+    unit->state.time_s = start_s;
+    return start_s >= 0 ? OK : fail(unit, "startTime", "it must not be negative.");
+}
+
+EXPORT status FMI(EnterInitializationMode)(struct unit *unit) { return (void)unit, OK; }
+EXPORT status FMI(ExitInitializationMode)(struct unit *unit) { return (void)unit, OK; }
+EXPORT status FMI(Terminate)(struct unit *unit) { return (void)unit, OK; }
+
+EXPORT status FMI(SetDebugLogging)(struct unit *unit, int on, size_t count, const char *const categories[])
+{
+    return (void)unit, (void)on, (void)count, (void)categories, OK;
+}
+
+static double first_tick_from(double time_s)
+{
+    return ceil(time_s * 1e9 / (double)GS_PERIOD_NS - TICK_SLACK);
+}
+
+/* Runs each tick from `time_s` up to the end of the interval, without that end. */
+EXPORT status FMI(DoStep)(struct unit *unit, double time_s, double interval_s, int is_final)
+{
+    (void)is_final;
+    struct gs_model *model = &unit->state.model;
+    double end = first_tick_from(time_s + interval_s);
+    if (!(interval_s >= 0 && end < 0x1p62 && fabs(time_s - unit->state.time_s) * 1e9 < 0.5 * (double)GS_PERIOD_NS)) {
+        return fail(unit, "fmi2DoStep", "each step must go forward from the end of the last.");
+    }
+    uint64_t tick = model->started ? model->tick + 1 : (uint64_t)first_tick_from(unit->state.time_s);
+    while (!model->fault && (double)tick < end) gs_model_step(model, tick++);
+    unit->state.time_s = time_s + interval_s;
+    if (!model->fault) return OK;
+    gs_make_safe(model, gs_outputs);
+    return fail(unit, fmu_block_names[model->fault_block], fmu_fault_text(model->fault_block, model->fault));
+}
+
+/* A value reference is a signal's place in `fmu_variables`, above FMU_ELEMENT_BITS for the element. */
+#define ELEMENT(reference) ((reference) & ((1u << FMU_ELEMENT_BITS) - 1))
+
+static const struct gs_signal *find(struct unit *unit, unsigned reference, enum gs_type type)
+{
+    unsigned place = reference >> FMU_ELEMENT_BITS;
+    const struct gs_signal *signal = &fmu_variables[place < FMU_VARIABLES ? place : FMU_VARIABLES];
+    if (ELEMENT(reference) < signal->count && (signal->type == GS_FLOAT ? GS_DOUBLE : signal->type) == type) return signal;
+    fail(unit, "valueReference", "no variable of this type has it.");
+    return NULL;
+}
+
+static status get(struct unit *unit, unsigned reference, enum gs_type type, double *value)
+{
+    const struct gs_signal *signal = find(unit, reference, type);
+    if (!signal) return FAILED;
+    *value = gs_read(&unit->state.model, signal, ELEMENT(reference));
+    return type == GS_DOUBLE || fabs(*value) <= INT32_MAX ? OK : fail(unit, signal->name, "it does not fit 32 bits.");
+}
+
+static status set(struct unit *unit, unsigned reference, enum gs_type type, double value)
+{
+    const struct gs_signal *signal = find(unit, reference, type);
+    if (!signal) return FAILED;
+    if (signal >= fmu_variables + FMU_SETTABLE) return fail(unit, signal->name, "an output cannot be set.");
+    if (!(value >= signal->low && value <= signal->high)) return fail(unit, signal->name, "the value is out of range.");
+    gs_write(&unit->state.model, signal, ELEMENT(reference), value);
+    return OK;
+}
+
+#define ACCESSORS(Type, c_type, type)                                                                                \
+    EXPORT status FMI(Get##Type)(struct unit *unit, const unsigned references[], size_t count, c_type values[])      \
+    {                                                                                                                \
+        for (size_t i = 0; i < count; i++) {                                                                         \
+            double value;                                                                                            \
+            if (get(unit, references[i], type, &value) != OK) return FAILED;                                         \
+            values[i] = (c_type)value;                                                                               \
+        }                                                                                                            \
+        return OK;                                                                                                   \
+    }                                                                                                                \
+    EXPORT status FMI(Set##Type)(struct unit *unit, const unsigned references[], size_t count, const c_type values[]) \
+    {                                                                                                                \
+        for (size_t i = 0; i < count; i++) {                                                                         \
+            if (set(unit, references[i], type, values[i]) != OK) return FAILED;                                      \
+        }                                                                                                            \
+        return OK;                                                                                                   \
+    }
+
+ACCESSORS(Real, double, GS_DOUBLE)
+ACCESSORS(Integer, int, GS_INT)
+ACCESSORS(Boolean, int, GS_BOOL)
+
+EXPORT status FMI(GetString)(struct unit *unit, const unsigned references[], size_t count, const char *values[])
+{
+    return (void)references, (void)values, count ? fail(unit, "fmi2GetString", "there are no strings.") : OK;
+}
+
+EXPORT status FMI(SetString)(struct unit *unit, const unsigned references[], size_t count, const char *const values[])
+{
+    return (void)references, (void)values, count ? fail(unit, "fmi2SetString", "there are no strings.") : OK;
+}
+
+EXPORT status FMI(GetFMUstate)(struct unit *unit, struct state **saved)
+{
+    if (!*saved && !(*saved = malloc(sizeof **saved))) return fail(unit, "fmi2GetFMUstate", "out of memory.");
+    **saved = unit->state;
+    return OK;
+}
+
+EXPORT status FMI(SetFMUstate)(struct unit *unit, const struct state *saved)
+{
+    if (!saved) return fail(unit, "fmi2SetFMUstate", "there is no state.");
+    unit->state = *saved;
+    return OK;
+}
+
+EXPORT status FMI(FreeFMUstate)(struct unit *unit, struct state **saved)
+{
+    if (saved) free(*saved), *saved = NULL;
+    return (void)unit, OK;
+}
+
+/* The standard asks for every symbol, also of what modelDescription.xml does not offer. They read no other argument. */
+#define NOT_OFFERED(name, result) \
+    EXPORT status FMI(name)(struct unit *unit) { return result == DISCARD ? DISCARD : fail(unit, "fmi2" #name, "not supported."); }
+
+NOT_OFFERED(SerializedFMUstateSize, FAILED)
+NOT_OFFERED(SerializeFMUstate, FAILED)
+NOT_OFFERED(DeSerializeFMUstate, FAILED)
+NOT_OFFERED(GetDirectionalDerivative, FAILED)
+NOT_OFFERED(SetRealInputDerivatives, FAILED)
+NOT_OFFERED(GetRealOutputDerivatives, FAILED)
+NOT_OFFERED(CancelStep, FAILED)
+NOT_OFFERED(GetStatus, DISCARD)
+NOT_OFFERED(GetRealStatus, DISCARD)
+NOT_OFFERED(GetIntegerStatus, DISCARD)
+NOT_OFFERED(GetBooleanStatus, DISCARD)
+NOT_OFFERED(GetStringStatus, DISCARD)

@@ -1,0 +1,65 @@
+/* The registers in use, from ST's RM0090 and Arm's ARMv7-M manual. */
+#ifndef REGISTERS_H
+#define REGISTERS_H
+
+#include <stdint.h>
+
+#define REGISTER(address) (*(volatile uint32_t *)(uintptr_t)(address))
+#define BIT(number) (UINT32_C(1) << (number))
+
+#define RCC_CR REGISTER(0x40023800)
+#define RCC_PLLCFGR REGISTER(0x40023804)
+#define RCC_CFGR REGISTER(0x40023808)
+#define RCC_AHB1ENR REGISTER(0x40023830)
+#define RCC_APB2ENR REGISTER(0x40023844)
+#define RCC_HSIRDY BIT(1)
+#define RCC_PLLON BIT(24)
+#define RCC_PLLRDY BIT(25)
+#define RCC_GPIOAEN BIT(0)
+#define RCC_USART1EN BIT(4)
+
+#define FLASH_ACR REGISTER(0x40023C00)
+#define FLASH_PREFETCH_AND_CACHES (BIT(8) | BIT(9) | BIT(10))
+
+#define GPIOA_MODER REGISTER(0x40020000)
+#define GPIOA_OSPEEDR REGISTER(0x40020008)
+#define GPIOA_PUPDR REGISTER(0x4002000C)
+#define GPIOA_BSRR REGISTER(0x40020018)
+#define GPIOA_AFRH REGISTER(0x40020024)
+
+#define USART1_SR REGISTER(0x40011000)
+#define USART1_DR REGISTER(0x40011004)
+#define USART1_BRR REGISTER(0x40011008)
+#define USART1_CR1 REGISTER(0x4001100C)
+#define USART_ORE BIT(3)
+#define USART_RXNE BIT(5)
+#define USART_TXE BIT(7)
+#define USART_RE BIT(2)
+#define USART_TE BIT(3)
+#define USART_RXNEIE BIT(5)
+#define USART_UE BIT(13)
+#define USART1_IRQ 37
+
+#define IWDG_KR REGISTER(0x40003000)
+#define IWDG_START 0xCCCC
+#define IWDG_FEED 0xAAAA
+
+#define SYST_CSR REGISTER(0xE000E010)
+#define SYST_RVR REGISTER(0xE000E014)
+#define SYST_CVR REGISTER(0xE000E018)
+#define SYST_RUN_ON_CORE_CLOCK (BIT(0) | BIT(1) | BIT(2)) /* with its interrupt */
+#define NVIC_ISER(irq) REGISTER(0xE000E100 + 4 * ((irq) / 32))
+#define SCB_ICSR REGISTER(0xE000ED04)
+#define SCB_VTOR REGISTER(0xE000ED08)
+#define SCB_AIRCR REGISTER(0xE000ED0C)
+#define SCB_CPACR REGISTER(0xE000ED88)
+#define SCB_SYSTICK_PENDING BIT(26)
+#define SCB_RESET_REQUEST UINT32_C(0x05FA0004)
+#define SCB_FPU_ACCESS (UINT32_C(15) << 20)
+
+void reset_handler(void);
+void systick_handler(void);
+void usart1_handler(void);
+int main(void);
+
+#endif
