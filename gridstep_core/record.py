@@ -14,7 +14,7 @@ from gridstep_core.fields import Field, Role, fit
 from gridstep_core.tracebacks import describe_exception
 
 MAX_RECORD_BYTES = 1 << 30
-_CACHE_LINE_BYTES = 64
+_CACHE_LINE_BYTES, _PAGE_BYTES = 64, 4096
 _LONG_ARRAY_BYTES = 512
 
 
@@ -35,8 +35,10 @@ class Record:
 
         self._fields = sorted(block.fields.values(), key=_position)
         self.dtype = _lay_out(block, self._fields)
-        spare = np.zeros(self.dtype.itemsize + _CACHE_LINE_BYTES, np.uint8)
-        start = -spare.ctypes.data % _CACHE_LINE_BYTES
+        # Page boundaries fall at the same fields in every run: a store across one can cost a step 20 %.
+        alignment = min(max(1 << self.dtype.itemsize.bit_length(), _CACHE_LINE_BYTES), _PAGE_BYTES)
+        spare = np.zeros(self.dtype.itemsize + alignment, np.uint8)
+        start = -spare.ctypes.data % alignment
         self.memory = spare[start : start + self.dtype.itemsize]
         self._array = self.memory.view(self.dtype).reshape(())
         for name, value in block._values.items():
