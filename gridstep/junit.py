@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 from xml.etree import ElementTree
 
+from gridstep.compare.findings import Comparison
 from gridstep.output_files import replacing
 from gridstep.results import wording
 from gridstep.results.result import Result
@@ -29,10 +30,10 @@ def _element(parent: ElementTree.Element, tag: str, text: str = "", **attributes
     return element
 
 
-def write_cases(path: Path, suite_name: str, cases: list[Case], wall_s: float = 0.0) -> None:
-    outcomes = [case.outcome for case in cases]
+def _write_cases(path: Path, suite_name: str, cases: list[Case], wall_s: float = 0.0) -> None:
+    outcomes: list[str] = [case.outcome for case in cases]
     counts = {"failures": "failure", "errors": "error", "skipped": "skipped"}
-    totals = {"tests": str(len(cases))} | {key: str(outcomes.count(outcome)) for key, outcome in counts.items()}  # type: ignore[arg-type]
+    totals = {"tests": str(len(cases))} | {key: str(outcomes.count(outcome)) for key, outcome in counts.items()}
     root = ElementTree.Element("testsuites")
     suite = _element(root, "testsuite", "", name=suite_name, time=f"{wall_s:.3f}", **totals)
     for case in cases:
@@ -54,4 +55,12 @@ def write_result(path: Path, result: Result) -> None:
     cases += [Case(f"check {c['name']}", "passed" if c["passed"] else "failure", c["message"]) for c in result.checks]
     whole: Outcome = "passed" if result.passed else "failure" if result.status == "failed" else "error"
     name = Path(summary["scenario"]["name"]).stem
-    write_cases(path, name, [Case("run", whole, summary["message"]), *cases], summary["wall_s"])
+    _write_cases(path, name, [Case("run", whole, summary["message"]), *cases], summary["wall_s"])
+
+
+def write_comparison(path: Path, name: str, comparison: Comparison, strict: bool) -> None:
+    """A test for each signal and each block. One that is undecided is skipped, or fails if `strict`."""
+    undecided: Outcome = "failure" if strict else "skipped"
+    outcomes: dict[str, Outcome] = {"passed": "passed", "failed": "failure", "inconclusive": undecided}
+    cases = [Case(f"{f.kind} {f.name}", outcomes[f.status], f"{f.status}: {f}") for f in comparison.findings]
+    _write_cases(path, f"compare {name}", cases)

@@ -1,0 +1,132 @@
+"""`gridstep compare` and `gridstep baseline`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gridstep.cli.ci_options import JUnitFile
+from gridstep.cli.options import Assignments, Overwrite, ResultFolder
+from gridstep.output_files import refuse_to_replace
+from gridstep_core.errors import InputError, located
+from gridstep_core.units import parse_quantity
+
+if TYPE_CHECKING:
+    from gridstep.compare.findings import Comparison
+
+_MARKS = {"passed": ("pass", "green"), "failed": ("FAIL", "red"), "inconclusive": ("  ? ", "yellow")}
+_SIGNALS_SHOWN = 10
+
+
+def compare(
+    old: Annotated[Path, typer.Argument(metavar="OLD", help="A result folder, or a baseline file.")],
+    new: Annotated[str, typer.Argument(metavar="NEW", help="A result folder, or a scenario to run until it is clear.")],
+    tolerances: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--tolerance",
+            metavar="[SIGNAL=]VALUE",
+            help="A share of the signal's peak (0.1%), or a value (load.i=20mA). May be repeated. Default: 0.0001%.",
+        ),
+    ] = None,
+    ignore: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Leave out a signal, or a block's time; * is a wildcard.")
+    ] = None,
+    slowdown: Annotated[str, typer.Option(metavar="PERCENT", help="By how much a block may become slower.")] = "10%",
+    timing: Annotated[bool, typer.Option(help="Compare the time of each block.")] = True,
+    strict: Annotated[bool, typer.Option("--strict", help="Exit with 1 when the answer is inconclusive.")] = False,
+    assignments: Assignments = None,
+    patience: Annotated[str, typer.Option(metavar="TIME", help="How long to go on running a scenario.")] = "30s",
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
+    junit: JUnitFile = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Say whether signals changed or a block became slower.
+
+    Exit status 1 is a regression. An answer that noise hides is called inconclusive, and exits with 0 unless
+    --strict is given.
+    """
+    from gridstep.cli import terminal
+    from gridstep.compare import comparing
+    from gridstep.compare.baseline import read_side
+    from gridstep.compare.repeats import run_aside
+    from gridstep.compare.tolerances import Allowance, read_tolerances
+    from gridstep.junit import write_comparison
+    from gridstep.results.result import Result, load
+    from gridstep.scenario.build import load_scenario
+    from gridstep.scenario.document import parse_assignments, shipped_names
+
+    def run() -> Result:
+        return run_aside(load_scenario(new, parse_assignments(assignments or ())), terminal.announce_compiling)
+
+    if junit and not overwrite:
+        refuse_to_replace(junit)
+    with located("--patience"):
+        patience_s = parse_quantity(patience, "s")
+    allowance = Allowance(read_tolerances(tolerances or ()), tuple(ignore or ()), slowdown, timing)
+    reference = read_side(old)
+    if not Path(new).is_dir() and (new.lower().endswith(".toml") or new in shipped_names()):
+        with contextlib.redirect_stdout(sys.stderr):  # a user's block may print
+            comparison = comparing.compare_patiently(reference, run(), allowance, run, patience_s)
+    elif assignments:
+        raise InputError(f"--set: {new} is not a scenario, so nothing is run; leave --set out.")
+    else:
+        comparison = comparing.compare(reference, load(new), allowance)
+
+    if as_json:
+        print(json.dumps(comparison.to_json(), allow_nan=False))
+    else:
+        _show(comparison)
+    if junit:
+        write_comparison(junit, Path(new).stem, comparison, strict)
+    raise typer.Exit(int(comparison.status == "failed" or (strict and comparison.status == "inconclusive")))
+
+
+def _show(comparison: Comparison) -> None:
+    def show_row(status: str, text: str) -> None:
+        mark, colour = _MARKS[status]
+        typer.echo(f"  {typer.style(mark, fg=colour)}  {text}")
+
+    signals = [finding for finding in comparison.findings if finding.kind == "signal"]
+    troubled = [finding for finding in signals if finding.status != "passed"]
+    for finding in troubled[:_SIGNALS_SHOWN]:
+        show_row(finding.status, str(finding))
+    if len(troubled) > _SIGNALS_SHOWN:
+        typer.echo(f"        ... and {len(troubled) - _SIGNALS_SHOWN} more signals; --json lists all")
+    if len(signals) > len(troubled):
+        show_row("passed", f"Signals within tolerance: {len(signals) - len(troubled)} of {len(signals)}")
+    for finding in comparison.findings:
+        if finding.kind != "signal":
+            show_row(finding.status, str(finding))
+    for note in comparison.notes:
+        typer.echo(f"  note  {note}")
+    verdict = typer.style(comparison.status.upper(), fg=_MARKS[comparison.status][1], bold=True)
+    typer.echo(f"\n{verdict}  {comparison.message}")
+    if comparison.status == "inconclusive" and any("ratio" in f.figures for f in comparison.having("inconclusive")):
+        typer.echo("For a clear answer make both results with `gridstep run --repeat 20`, or give the scenario as NEW.")
+
+
+def baseline(
+    directory: ResultFolder,
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Condense a result to a small file that `compare` takes as OLD."""
+    from gridstep.compare.baseline import write_baseline
+    from gridstep.results.result import load
+
+    result = load(directory)
+    if not overwrite:
+        refuse_to_replace(output)
+    write_baseline(result, output)
+    if not result.passed:
+        print(f"warning: This run failed. {result.summary['message']}", file=sys.stderr)
+    print(output)
+
+
+COMMANDS = {"compare": compare, "baseline": baseline}

@@ -1,0 +1,173 @@
+"""What the `gridstep_run` fixture returns: a result with assertions."""
+
+from __future__ import annotations
+
+import copy
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from gridstep.compare.baseline import read_side, write_baseline
+from gridstep.compare.comparing import compare_patiently
+from gridstep.compare.repeats import add_repeats, run_aside
+from gridstep.compare.tolerances import Allowance, read_tolerances
+from gridstep.results import wording
+from gridstep.results.result import Result
+from gridstep.running import compile_scenario, execute
+from gridstep.scenario.build import Scenario, load_scenario
+from gridstep_core.errors import GridstepError, InputError, located, suggest
+from gridstep_core.units import format_quantity, parse_quantity
+
+__tracebackhide__ = True
+_SHARE_OF_PATIENCE_FOR_A_BASELINE = 1 / 6
+
+
+@dataclass
+class Baselines:
+    """Where one test keeps its baselines, and what the options of this pytest run say about them."""
+
+    folder: Path
+    default_stem: Path
+    update: bool
+    strict: bool
+    patience: str
+    on_write: Callable[[Path], None]
+    unnamed: int = 0
+
+    def next_path(self, name: str | os.PathLike[str] | None) -> Path:
+        if name is not None:
+            return self.folder / name
+        self.unnamed += 1
+        return self.folder / f"{self.default_stem}{f'~{self.unnamed}' if self.unnamed > 1 else ''}.json"
+
+
+@contextmanager
+def _failing_on_errors() -> Iterator[None]:
+    try:
+        yield
+    except GridstepError as error:
+        raise pytest.fail.Exception(str(error), pytrace=False) from None
+
+
+class ScenarioRun(Result):
+    def __init__(self, result: Result, load: Callable[[], Scenario], baselines: Baselines) -> None:
+        super().__init__(result.directory, result.summary)
+        self._load = load
+        self._baselines = baselines
+
+    @staticmethod
+    def start(
+        source: str | os.PathLike[str],
+        overrides: Mapping[str, Any] | None,
+        realtime: bool | None,
+        directory: Path,
+        baselines: Baselines,
+    ) -> ScenarioRun:
+        """Bad input and faults fail the test."""
+        kept = copy.deepcopy(dict(overrides or {}))
+
+        def load() -> Scenario:
+            return load_scenario(source, copy.deepcopy(kept), realtime)
+
+        with _failing_on_errors():
+            scenario = load()
+            run = ScenarioRun(execute(scenario, compile_scenario(scenario), directory), load, baselines)
+        if run.status == "interrupted":
+            raise KeyboardInterrupt
+        for note in run.summary["notes"]:
+            warnings.warn(note, stacklevel=3)
+        run._require([run.summary["message"]] if run.status == "fault" else [])
+        return run
+
+    def assert_passed(self) -> None:
+        """All that `gridstep run` judges: checks, the timing budget and links."""
+        self._require([] if self.passed else [self.summary["message"], *self._failed_checks(()), *self._overruns()])
+
+    def assert_checks(self, *names: str) -> None:
+        """The named checks, or all of them."""
+        known = [check["name"] for check in self.checks]
+        unknown = [f"There is no check '{name}'. {suggest(name, known)}" for name in names if name not in known]
+        self._require(unknown or (self._failed_checks(names) if known else ["The scenario has no checks."]))
+
+    def assert_budget(self, block: str | None = None, **limits: float | str) -> None:
+        """With no limits, the scenario's own budget. Else limits such as p99="20 us" on the step, or on a block."""
+        blocks = self.timing["blocks"]
+        with _failing_on_errors():
+            if not self.summary["compiled"]:
+                pytest.skip("INCONCLUSIVE The steps ran as plain Python, so their time was not judged.")
+            if block is not None and block not in blocks:
+                raise InputError(f"There is no block '{block}'. {suggest(block, blocks)}")
+            if block is not None and not limits:
+                raise InputError(f'Give a limit for the block, as in assert_budget("{block}", p99="20 us").')
+            measured_us = (self.timing if block is None else blocks[block])["step_us"]
+            failures = [] if limits else self._overruns()
+            for key, limit in limits.items():
+                with located(key):
+                    if key not in measured_us:
+                        raise InputError(f"there is no such figure. {suggest(key, measured_us)}")
+                    limit_s, took_s = parse_quantity(limit, "s"), measured_us[key] / 1e6
+                if took_s > limit_s:
+                    took, allowed = (format_quantity(seconds, "s") for seconds in (took_s, limit_s))
+                    failures.append(f"{block or 'The step'}: {key} is {took}, limit {allowed}.")
+        self._require(failures)
+
+    def assert_baseline(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        tolerance: str | Mapping[str, Any] | None = None,
+        ignore: str | Iterable[str] = (),
+        slowdown: str = "10 %",
+        timing: bool = True,
+    ) -> None:
+        """As `gridstep compare`. An inconclusive answer skips the test, so make this its last line."""
+        baselines = self._baselines
+        file = baselines.next_path(path)
+        with _failing_on_errors():
+            with located("gridstep_patience"):
+                patience_s = parse_quantity(baselines.patience, "s")
+            if not isinstance(tolerance, Mapping):
+                tolerance = read_tolerances([] if tolerance is None else [str(tolerance)])
+            allowance = Allowance(tolerance, (ignore,) if isinstance(ignore, str) else tuple(ignore), slowdown, timing)
+            if baselines.update:
+                allowance.resolve(self.units, self.timing["blocks"])
+                self._write_baseline(file, patience_s * _SHARE_OF_PATIENCE_FOR_A_BASELINE * timing)
+                return
+            if not file.exists():
+                raise InputError(f"There is no baseline {file}; write it with `pytest --gridstep-update`.")
+            comparison = compare_patiently(
+                read_side(file), self, allowance, lambda: run_aside(self._load()), patience_s
+            )
+        if comparison.status == "inconclusive" and not baselines.strict:
+            pytest.skip(" ".join(["INCONCLUSIVE", comparison.message, *comparison.notes]))
+        if comparison.status != "passed":
+            advice = f"If the change is meant, renew {file} with `pytest --gridstep-update`."
+            self._require([f"{comparison.status.upper()} {comparison.message}", *comparison.notes, advice])
+
+    def _write_baseline(self, file: Path, duration_s: float) -> None:
+        """From runs over some seconds, so that a quiet spell of the host is among them."""
+        repeated = Result(self.directory, copy.deepcopy(self.summary))
+        add_repeats(repeated, 1, self._load, duration_s)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_baseline(repeated, file)
+        self._baselines.on_write(file)
+
+    def _failed_checks(self, names: tuple[str, ...]) -> list[str]:
+        failed = (check for check in self.checks if not check["passed"] and (not names or check["name"] in names))
+        return [f"Check '{check['name']}': {check['message']}" for check in failed]
+
+    def _overruns(self) -> list[str]:
+        if self.timing["passed"]:
+            return []
+        causes = [f"{count:,} × {wording.CAUSES[cause]}" for cause, count in self.timing["causes"].items() if count]
+        return [f"Timing: {wording.describe_overruns(self.timing, self.summary['steps'])}", *causes]
+
+    def _require(self, failures: list[str]) -> None:
+        if failures:
+            raise AssertionError("\n".join([*failures, f"To see the run: gridstep report {self.directory}"]))
