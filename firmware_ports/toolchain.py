@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import shlex
 import shutil
 import subprocess
 from collections.abc import Mapping
@@ -19,11 +21,16 @@ _PACKAGES = {
     "gcc": "gcc libc6-dev",
     "arm-none-eabi-gcc": "gcc-arm-none-eabi libnewlib-arm-none-eabi",
     "arm-none-eabi-objcopy": "binutils-arm-none-eabi",
-    "arm-none-eabi-size": "binutils-arm-none-eabi",
     "qemu-system-arm": "qemu-system-arm",
 }
 _LIBRARY_FILES = ("math.h", "stdint.h", "nano.specs", "crt1.o", "crti.o")
 _TIMEOUT_S = 600
+
+
+class ToolFailed(Fault):
+    def __init__(self, tool: str, printed: str) -> None:
+        super().__init__(f"{tool} failed:\n{printed[-4000:]}")
+        self.printed = printed
 
 
 def _install(tool: str) -> str:
@@ -39,8 +46,9 @@ def find_tool(tool: str) -> str:
 def run_tool(tool: str, *arguments: str | Path, folder: Path) -> str:
     """Returns all that it printed."""
     command = [find_tool(tool), *map(str, arguments)]
+    in_english = os.environ | {"LC_ALL": "C"}
     try:
-        done = subprocess.run(command, cwd=folder, capture_output=True, timeout=_TIMEOUT_S, stdin=subprocess.DEVNULL)
+        done = subprocess.run(command, cwd=folder, env=in_english, capture_output=True, timeout=_TIMEOUT_S, input=b"")
     except (OSError, subprocess.TimeoutExpired) as error:
         raise Fault(f"{tool} did not run: {error}") from None
     printed = (done.stdout + done.stderr).decode(errors="replace").strip()
@@ -49,13 +57,24 @@ def run_tool(tool: str, *arguments: str | Path, folder: Path) -> str:
     ):
         raise InputError(f"{tool} has no C library. {_install(tool)}")
     if done.returncode:
-        raise Fault(f"{tool} failed:\n{printed[-4000:]}")
+        raise ToolFailed(tool, printed)
     return printed
+
+
+def compile_and_keep_command(folder: Path, *commands: list[str]) -> str:
+    """Also writes them to build.sh, for the user who edits the board's file."""
+    script = ["#!/bin/sh", "set -e", 'cd "$(dirname "$0")"', *map(shlex.join, commands), ""]
+    write_files(folder, {"build.sh": "\n".join(script)})
+    (folder / "build.sh").chmod(0o755)
+    return "\n".join(run_tool(*command, folder=folder) for command in commands).strip()
 
 
 def write_files(folder: Path, files: Mapping[str, str]) -> None:
     for name, text in files.items():
-        (folder / name).write_text(text, encoding="utf-8")
+        try:
+            (folder / name).write_text(text, encoding="utf-8")
+        except OSError as error:
+            raise Fault(f"{folder / name} cannot be written ({error.strerror}).") from None
 
 
 def shipped_files(folder: Path, *patterns: str) -> dict[str, str]:

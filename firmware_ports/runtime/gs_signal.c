@@ -47,6 +47,17 @@ double gs_read_limited(const struct gs_model *model, const struct gs_signal *sig
     return value < signal->low ? signal->low : value > signal->high ? signal->high : value;
 }
 
+bool gs_all_finite(const struct gs_model *model, const struct gs_signal *signals)
+{
+    for (const struct gs_signal *signal = signals; signal->name; signal++) {
+        bool is_single = signal->type == GS_FLOAT;
+        for (size_t i = 0; i < signal->count; i++) {
+            if (is_single ? !isfinite(ELEMENTS(const float)[i]) : !isfinite(ELEMENTS(const double)[i])) return false;
+        }
+    }
+    return true;
+}
+
 void gs_make_safe(struct gs_model *model, const struct gs_signal *signals)
 {
     for (const struct gs_signal *signal = signals; signal->name; signal++) {

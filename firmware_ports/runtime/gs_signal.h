@@ -26,6 +26,9 @@ void gs_write(struct gs_model *model, const struct gs_signal *signal, size_t ele
 /* The value within its declared range. Drive hardware with this one. */
 double gs_read_limited(const struct gs_model *model, const struct gs_signal *signal, size_t element);
 
+/* Of a list of floats and doubles. */
+bool gs_all_finite(const struct gs_model *model, const struct gs_signal *signals);
+
 void gs_make_safe(struct gs_model *model, const struct gs_signal *signals);
 
 /* The payloads of the serial protocol. `gs_pack` returns the end of what it wrote. */

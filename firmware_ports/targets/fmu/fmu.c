@@ -44,7 +44,9 @@ struct unit {
 static status fail(const struct unit *unit, const char *subject, const char *reason)
 {
     const struct callbacks *callbacks = &unit->callbacks;
-    if (callbacks->log) callbacks->log(callbacks->environment, unit->name, FAILED, "logStatusError", "%s: %s", subject, reason);
+    if (callbacks->log) {
+        callbacks->log(callbacks->environment, unit->name, FAILED, "logStatusError", "%s: %s", subject, reason);
+    }
     return FAILED;
 }
 
@@ -96,7 +98,7 @@ EXPORT status FMI(SetDebugLogging)(struct unit *unit, int on, size_t count, cons
 
 static double first_tick_from(double time_s)
 {
-    return ceil(time_s * 1e9 / (double)GS_PERIOD_NS - TICK_SLACK);
+    return ceil(time_s * 1e9 / GS_PERIOD_NS - TICK_SLACK);
 }
 
 /* Runs each tick from `time_s` up to the end of the interval, without that end. */
@@ -105,7 +107,7 @@ EXPORT status FMI(DoStep)(struct unit *unit, double time_s, double interval_s, i
     (void)is_final;
     struct gs_model *model = &unit->state.model;
     double end = first_tick_from(time_s + interval_s);
-    if (!(interval_s >= 0 && end < 0x1p62 && fabs(time_s - unit->state.time_s) * 1e9 < 0.5 * (double)GS_PERIOD_NS)) {
+    if (!(interval_s >= 0 && end < 0x1p62 && fabs(time_s - unit->state.time_s) * 1e9 < 0.5 * GS_PERIOD_NS)) {
         return fail(unit, "fmi2DoStep", "each step must go forward from the end of the last.");
     }
     uint64_t tick = model->started ? model->tick + 1 : (uint64_t)first_tick_from(unit->state.time_s);
@@ -123,7 +125,8 @@ static const struct gs_signal *find(struct unit *unit, unsigned reference, enum 
 {
     unsigned place = reference >> FMU_ELEMENT_BITS;
     const struct gs_signal *signal = &fmu_variables[place < FMU_VARIABLES ? place : FMU_VARIABLES];
-    if (ELEMENT(reference) < signal->count && (signal->type == GS_FLOAT ? GS_DOUBLE : signal->type) == type) return signal;
+    enum gs_type offered = signal->type == GS_FLOAT ? GS_DOUBLE : signal->type;
+    if (ELEMENT(reference) < signal->count && offered == type) return signal;
     fail(unit, "valueReference", "no variable of this type has it.");
     return NULL;
 }
@@ -199,18 +202,19 @@ EXPORT status FMI(FreeFMUstate)(struct unit *unit, struct state **saved)
 }
 
 /* The standard asks for every symbol, also of what modelDescription.xml does not offer. They read no other argument. */
-#define NOT_OFFERED(name, result) \
-    EXPORT status FMI(name)(struct unit *unit) { return result == DISCARD ? DISCARD : fail(unit, "fmi2" #name, "not supported."); }
+#define NOT_OFFERED(name) \
+    EXPORT status FMI(name)(struct unit *unit) { return fail(unit, "fmi2" #name, "this is not supported."); }
+#define NOT_KNOWN(name) EXPORT status FMI(name)(struct unit *unit) { return (void)unit, DISCARD; }
 
-NOT_OFFERED(SerializedFMUstateSize, FAILED)
-NOT_OFFERED(SerializeFMUstate, FAILED)
-NOT_OFFERED(DeSerializeFMUstate, FAILED)
-NOT_OFFERED(GetDirectionalDerivative, FAILED)
-NOT_OFFERED(SetRealInputDerivatives, FAILED)
-NOT_OFFERED(GetRealOutputDerivatives, FAILED)
-NOT_OFFERED(CancelStep, FAILED)
-NOT_OFFERED(GetStatus, DISCARD)
-NOT_OFFERED(GetRealStatus, DISCARD)
-NOT_OFFERED(GetIntegerStatus, DISCARD)
-NOT_OFFERED(GetBooleanStatus, DISCARD)
-NOT_OFFERED(GetStringStatus, DISCARD)
+NOT_OFFERED(SerializedFMUstateSize)
+NOT_OFFERED(SerializeFMUstate)
+NOT_OFFERED(DeSerializeFMUstate)
+NOT_OFFERED(GetDirectionalDerivative)
+NOT_OFFERED(SetRealInputDerivatives)
+NOT_OFFERED(GetRealOutputDerivatives)
+NOT_OFFERED(CancelStep)
+NOT_KNOWN(GetStatus)
+NOT_KNOWN(GetRealStatus)
+NOT_KNOWN(GetIntegerStatus)
+NOT_KNOWN(GetBooleanStatus)
+NOT_KNOWN(GetStringStatus)

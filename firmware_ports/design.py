@@ -1,0 +1,52 @@
+"""What goes onto one device: blocks, the wires between them, and the signals that come and go."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from firmware_ports.generator import Precision
+from gridstep_core.record import Record
+
+
+@dataclass(frozen=True)
+class Place:
+    """A run of elements in one field, in row-major order."""
+
+    block: str
+    field: str
+    first: int
+    count: int
+
+
+@dataclass(frozen=True)
+class Port:
+    name: str
+    place: Place
+    low: float
+    high: float
+    safe: float | None = None  # None keeps the last value
+
+
+@dataclass(frozen=True)
+class Instance:
+    record: Record
+    every_ticks: int = 1
+
+
+@dataclass(frozen=True)
+class Design:
+    name: str
+    precision: Precision
+    step_ns: float  # of the host's loop
+    every_steps: int  # between two ticks
+    instances: dict[str, Instance]  # in running order
+    wires: list[tuple[Place, Place]]  # from, to
+    inputs: list[Port]
+    outputs: list[Port]
+    input_bytes: int
+    output_bytes: int
+    map_hash: int
+    setup_hash: int
+    budget_ns: int
+    max_overruns_in_a_row: int
+    baud: int

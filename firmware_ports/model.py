@@ -1,0 +1,122 @@
+"""A design as C: a module for each kind of block, and `gs_model`, which runs them in order."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from string import Template
+
+from firmware_ports.design import Design, Place, Port
+from firmware_ports.generator import CModule, generate
+from firmware_ports.generator.layout import Member
+from firmware_ports.generator.names import LIBRARY_GLOBALS, identifier, string_literal
+from firmware_ports.generator.values import Kind, literal
+from firmware_ports.toolchain import PORTS
+from gridstep_core.block import Plant
+from gridstep_core.errors import Problems
+from gridstep_core.record import Record
+
+NOT_FINITE = -2  # the fault of a block with a NaN or an infinity in its outlets or its state
+_TYPES = {
+    Kind.BOOL: ("GS_BOOL", "GS_BIT"),
+    Kind.INT: ("GS_INT", "GS_I64"),
+    Kind.FLOAT: ("GS_FLOAT", "GS_F32"),
+    Kind.DOUBLE: ("GS_DOUBLE", "GS_F64"),
+}
+
+
+class Model:
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        self.modules = _generate_modules(design)  # by block
+        self._names: dict[str, str] = {}
+        for block in design.instances:
+            self._names[block] = identifier(block, self._names.values())
+
+    @property
+    def files(self) -> dict[str, str]:
+        design = self.design
+        parts = {
+            "includes": "\n".join(dict.fromkeys(f'#include "{module.header}"' for module in self.modules.values())),
+            "members": "\n".join(f"        struct {self.modules[b].name} {name};" for b, name in self._names.items()),
+            "device_name": string_literal(identifier(design.name)[:32]),
+            "map_hash": f"{design.map_hash:#010x}",
+            "setup_hash": f"{design.setup_hash:#010x}",
+            "max_in_a_row": min(design.max_overruns_in_a_row, 2**63),
+            "not_finite": NOT_FINITE,
+            "inputs": self.table(design.inputs),
+            "outputs": self.table(design.outputs),
+            "watched": "\n".join(map(self._watched, design.instances)),
+            "inits": "\n".join(f"    {m.inits[b]}(&model->blocks.{self._names[b]});" for b, m in self.modules.items()),
+            "steps": "\n".join(self._step(index, block) for index, block in enumerate(design.instances)),
+        }
+        files = {name: text for module in self.modules.values() for name, text in module.files.items()}
+        for name in ("gs_model.h", "gs_model.c"):
+            template = Template((PORTS / "templates" / name).read_text(encoding="utf-8"))
+            files[name] = template.substitute(vars(design), **parts)
+        return files
+
+    def member(self, place: Place) -> Member:
+        return self.modules[place.block].layout.members[place.field]
+
+    def whole(self, block: str, field: str) -> Port:
+        place = Place(block, field, 0, self.design.instances[block].record.view(field).size)
+        return Port(f"{block}.{field}", place, -math.inf, math.inf)
+
+    def _element(self, place: Place) -> str:
+        """Its first element, from the model on."""
+        member, rest, index = self.member(place), place.first, ""
+        for size in reversed(member.shape):
+            rest, position = divmod(rest, max(size, 1))
+            index = f"[{position}]{index}"
+        return f"blocks.{self._names[place.block]}.{member.name}{index}"
+
+    def table(self, ports: Iterable[Port]) -> str:
+        """The initialiser of a list of `struct gs_signal`."""
+        rows = []
+        for port in ports:
+            in_model, on_wire = _TYPES[self.member(port.place).kind]
+            if on_wire == "GS_I64" and self.design.precision.kind is Kind.FLOAT:
+                on_wire = "GS_I32"
+            limits = (port.low, port.high, math.nan if port.safe is None else port.safe)
+            numbers = ", ".join(literal(limit, Kind.DOUBLE).text.removeprefix("(double)") for limit in limits)
+            where = f"AT({self._element(port.place)}), {port.place.count}"
+            rows.append(f"    {{{string_literal(port.name)}, {where}, {in_model}, {on_wire}, {numbers}}},\n")
+        return f"{{\n{''.join(rows)}    {{0}},\n}}"
+
+    def _watched(self, block: str) -> str:
+        ports = [self.whole(block, field.name) for field in self.design.instances[block].record.watched_fields]
+        return f"static const struct gs_signal watched_in_{self._names[block]}[] = {self.table(ports)};"
+
+    def _step(self, index: int, block: str) -> str:
+        instance, name = self.design.instances[block], self._names[block]
+        lines = [f"model->blocks.{name}.t = t;"]
+        for source, target in self.design.wires:
+            if target.block == block and target.count == 1:
+                lines.append(f"model->{self._element(target)} = model->{self._element(source)};")
+            elif target.block == block:
+                ends = (f"(char *)model + AT({self._element(place)})" for place in (target, source))
+                size = f"{target.count} * sizeof({self.member(target).kind.c_name})"
+                lines.append(f"memmove({', '.join(ends)}, {size});")
+        lines.append(f"{self.modules[block].name}_step(&model->blocks.{name});")
+        lines.append(f"if (!is_sound(model, {index}, model->blocks.{name}.fault, watched_in_{name})) return false;")
+        condition = f"IS_DUE({instance.every_ticks}){' && tick > 0' * isinstance(instance.record.block, Plant)}"
+        return "\n".join([f"    if ({condition}) {{", *(f"        {line}" for line in lines), "    }"])
+
+
+def _generate_modules(design: Design) -> dict[str, CModule]:
+    """Blocks of one class and one size share their code."""
+    groups: dict[object, dict[str, Record]] = {}
+    for block, instance in design.instances.items():
+        record, fields = instance.record, instance.record.block.fields
+        sizes = [int(record.view(size)) for field in fields.values() for size in field.shape if isinstance(size, str)]
+        groups.setdefault((type(record.block), record.dtype, *sizes), {})[block] = record
+    problems, names = Problems(), set(LIBRARY_GLOBALS)
+    modules: dict[str, CModule] = {}
+    for records in groups.values():
+        name = identifier(next(iter(records.values())).block.kind.lower() or "block", names)
+        names.add(name)
+        with problems.at(""):
+            modules |= dict.fromkeys(records, generate(records, design.precision, name))
+    problems.raise_any()
+    return {block: modules[block] for block in design.instances}

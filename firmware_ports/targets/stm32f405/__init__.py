@@ -1,0 +1,82 @@
+"""Bare metal on an STM32F405, and QEMU's model of that chip."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from firmware_ports.model import Model
+from firmware_ports.targets import Build
+from firmware_ports.targets.c import write_sources
+from firmware_ports.toolchain import C_FLAGS, ToolFailed, compile_and_keep_command
+from gridstep_core.errors import InputError
+
+# These three are also in the linker script.
+_CAPACITY_BYTES = {"flash": 1024 * 1024, "RAM": 128 * 1024}
+_STACK_BYTES = 8 * 1024
+_LIBRARY_STACK_BYTES = 2 * 1024  # for the maths library and for interrupts
+_USART_CLOCK_HZ = 84_000_000
+_BAUD_TOLERANCE = 0.02
+
+_CPU = ("-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
+_LINKING = ("-nostartfiles", "--specs=nano.specs", "-Tstm32f405.ld", "-Wl,--gc-sections,--print-memory-usage")
+_EMULATOR = (
+    *("qemu-system-arm", "-machine", "netduinoplus2", "-nodefaults", "-no-user-config", "-nic", "none"),
+    *("-display", "none", "-monitor", "none", "-chardev", "stdio,id=line,signal=off", "-serial", "chardev:line"),
+)
+
+
+def build(model: Model, folder: Path) -> Build:
+    _check_baud(model.design.baud)
+    sources = write_sources(model, folder, Path(__file__).parent)
+    options = (*C_FLAGS, *_CPU, "-g", "-ffunction-sections", "-fdata-sections", "-fstack-usage", *_LINKING)
+    link = ["arm-none-eabi-gcc", *options, *sources, "-o", "firmware.elf", "-lm"]
+    extract = ["arm-none-eabi-objcopy", "-Obinary", "firmware.elf", "firmware.bin"]
+    try:
+        printed = compile_and_keep_command(folder, link, extract)
+    except ToolFailed as failure:
+        _refuse_if_too_large(_memory(failure.printed))
+        raise
+    _refuse_if_too_large({"stack": (_stack_bound(folder), _STACK_BYTES)})
+    product = folder / "firmware.elf"
+    warnings = printed.partition("Memory region")[0].strip()
+    return Build(product, [*_EMULATOR, "-kernel", str(product.resolve())], _memory(printed), warnings)
+
+
+def _check_baud(baud: int) -> None:
+    divider = min(max(round(_USART_CLOCK_HZ / baud), 16), 0xFFFF)
+    nearest = _USART_CLOCK_HZ / divider
+    if abs(nearest / baud - 1) > _BAUD_TOLERANCE:
+        raise InputError(f"the STM32F405 cannot make {baud} baud; the nearest is {nearest:.0f}.")
+
+
+def _memory(printed: str) -> dict[str, tuple[int, int]]:
+    """From the linker's table, which it also prints when a region overflows."""
+    found = {
+        name: re.search(rf"^ *{name.upper()}: +(\d+) +([KMG]?)B", printed, re.MULTILINE) for name in _CAPACITY_BYTES
+    }
+    return {
+        name: (int(match[1]) * 1024 ** ["", "K", "M", "G"].index(match[2]), _CAPACITY_BYTES[name])
+        for name, match in found.items()
+        if match
+    }
+
+
+def _stack_bound(folder: Path) -> int:
+    """Nothing recurses, so no chain of calls needs more than all frames together."""
+    total = _LIBRARY_STACK_BYTES
+    for report in folder.glob("*.su"):
+        total += sum(int(line.split("\t")[1]) for line in report.read_text().splitlines())
+        report.unlink()
+    return total
+
+
+def _refuse_if_too_large(memory: dict[str, tuple[int, int]]) -> None:
+    advice = "Use single precision, smaller arrays or fewer blocks."
+    excesses = [
+        f"this does not fit the STM32F405: it needs {used:,} bytes of {name}, and there are {capacity:,}. {advice}"
+        for name, (used, capacity) in memory.items()
+        if used > capacity
+    ]
+    if excesses:
+        raise InputError(*excesses) from None
