@@ -6,10 +6,16 @@ import pytest
 from firmware_ports.generator import Precision, generate
 from firmware_ports.toolchain import RUNTIME, run_tool, write_files
 from gridstep.scenario.catalogue import SHIPPED_KINDS, shipped_block
+from gridstep_core.io_block import IoBlock
 from gridstep_core.record import Record
 from tests.firmware_ports.c_support import STRICT
 
-CONTROLLERS = [kind for kind, place in SHIPPED_KINDS.items() if place.startswith("controller.")]
+# An IoBlock hands its work to Python on another thread, so it is no compiled controller.
+CONTROLLERS = [
+    kind
+    for kind, place in SHIPPED_KINDS.items()
+    if place.startswith("controller.") and not issubclass(shipped_block(kind), IoBlock)
+]
 
 
 def blank_record(block_class, size=3):

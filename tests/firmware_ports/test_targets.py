@@ -2,6 +2,7 @@
 
 import os
 import select
+import struct
 import subprocess
 
 import pytest
@@ -33,6 +34,12 @@ def test_a_device_steps_and_its_watchdog_runs_out(target, precision, types, tmp_
             while answer[0] == top.WELCOME:
                 answer = ask(device, b"")
             assert top.outputs(answer, types)[:2] == (1.5, 50_000**2 if precision == "double" else 2**31 - 1)
+
+            for tick, start in enumerate((0, 128), 1):  # every byte passes, none as a control key
+                raw = b"".join(bytes([byte, byte + 1, 0, 0]) for byte in range(start, start + 128, 2))
+                size = struct.calcsize(types[0])
+                answer = ask(device, top.frame(top.STEP, tick, bytes(2 * size) + raw.ljust(size * top.WIDTH, b"\0")))
+                assert raw in answer[2]
 
             assert ask(device, top.hello(2, watchdog_ms=5))[0] == top.WELCOME
             for tick in range(1000):

@@ -22,7 +22,9 @@ _CPU = ("-mcpu=cortex-m4", "-mthumb", "-mfpu=fpv4-sp-d16", "-mfloat-abi=hard")
 _LINKING = ("-nostartfiles", "--specs=nano.specs", "-Tstm32f405.ld", "-Wl,--gc-sections,--print-memory-usage")
 _EMULATOR = (
     *("qemu-system-arm", "-machine", "netduinoplus2", "-nodefaults", "-no-user-config", "-nic", "none"),
-    *("-display", "none", "-monitor", "none", "-chardev", "stdio,id=line,signal=off", "-serial", "chardev:line"),
+    *("-display", "none", "-monitor", "none", "-serial", "chardev:line"),
+    # The multiplexer's buffer doubles the speed of the line. No byte equals 256, so none is its escape key.
+    *("-chardev", "stdio,id=line,signal=off,mux=on", "-echr", "256"),
 )
 
 

@@ -1,4 +1,4 @@
-/* The registers in use, from ST's RM0090 and Arm's ARMv7-M manual. */
+/* The registers of the STM32F405 and of its Cortex-M4 that are in use. */
 #ifndef REGISTERS_H
 #define REGISTERS_H
 
