@@ -22,6 +22,7 @@ from gridstep_core.signals import Signal, check_index, split_reference
 from gridstep_core.timebase import Timebase
 
 FORMAT = 1
+_CHUNK_VALUES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,14 @@ class Chunk:
     steps: Ints
     values: dict[str, Floats]  # each of shape (len(steps), *signal shape)
 
+    def cut(self, rows: slice) -> Chunk:
+        return Chunk(self.steps[rows], {name: values[rows] for name, values in self.values.items()})
+
+
+def _joined(pieces: list[Chunk]) -> Chunk:
+    values = {name: np.concatenate([piece.values[name] for piece in pieces]) for name in pieces[0].values}
+    return Chunk(np.concatenate([piece.steps for piece in pieces]), values)
+
 
 class Recording:
     """Reads in chunks, so that checks, reports and exports need little memory however long the run."""
@@ -118,6 +127,17 @@ class Recording:
         raise InputError(f"'{reference}' was not recorded. {suggest(reference, self.columns)}")
 
     def chunks(self, references: Sequence[str], first_step: int = 0, end_step: int | None = None) -> Iterator[Chunk]:
+        """Of equal length but for the last, so that a sum over them does not depend on when the writer woke."""
+        held: list[Chunk] = []
+        for piece in self._pieces(references, first_step, end_step):
+            rows = max(1, _CHUNK_VALUES // (1 + sum(values[0].size for values in piece.values.values())))
+            held = [_joined([*held, piece])]
+            while held and len(held[0].steps) >= rows:
+                yield held[0].cut(slice(rows))
+                held = [held[0].cut(slice(rows, None))] if len(held[0].steps) > rows else []
+        yield from held
+
+    def _pieces(self, references: Sequence[str], first_step: int, end_step: int | None) -> Iterator[Chunk]:
         places = {reference: self.locate(reference) for reference in references}
         for batch in self._batches():
             steps = _to_numpy(batch.column(0), np.int64)
