@@ -118,7 +118,7 @@ def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not cells[0].startswith("#"):
+            if cells and not re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # #N/A is a value, not a comment
                 rows.append((reader.line_num, cells))
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}; check its quotes.") from None
@@ -150,7 +150,8 @@ def read_table(path: Path, expected: str) -> Table:
             if len(cells) > 1 and _key(expected) in map(_key, headings):
                 rows = [row for row in _split(text, delimiter) if row[0] > line]
                 return Table(list(headings), list(units), _filled(rows, len(cells)), delimiter)
-    raise InputError(f"no header row has a column '{expected}'. {suggest(expected, seen)}")
+    hint = suggest(expected, seen) if seen else "The file needs a header row with at least two columns."
+    raise InputError(f"no header row has a column '{expected}'. {hint}")
 
 
 def _filled(rows: list[tuple[int, list[str]]], width: int) -> list[tuple[int, list[str]]]:

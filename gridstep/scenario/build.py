@@ -52,15 +52,21 @@ def load_scenario(
     """`realtime` overrules the scenario's `run.realtime`."""
     document = read_document(scenario)
     with located(document.label):
-        problems = Problems()
-        for key, value in (overrides or {}).items():
-            with problems.at(f"--set {key}"):
-                apply_override(document, key, value, SETTINGS, SECTIONS)
-        return _build(document, problems, realtime)
+        if "study" in document.tables and "run" not in document.tables and "run.step" not in (overrides or {}):
+            raise InputError("this is a study, with no [run] table; solve it with `gridstep study`.")
+        return _build(document, override_all(document, overrides), realtime)
+
+
+def override_all(document: Document, overrides: Mapping[str, Any] | None) -> Problems:
+    problems = Problems()
+    for key, value in (overrides or {}).items():
+        with problems.at(f"--set {key}"):
+            apply_override(document, key, value, SETTINGS, SECTIONS)
+    return problems
 
 
 def _build(document: Document, problems: Problems, realtime: bool | None) -> Scenario:
-    _check_top_level(document.tables, problems)
+    check_top_level(document.tables, problems)
     run = validate(RunSettings, document.tables.get("run", {}), "run", problems)
     draft = Draft(document, Assembly(run.step, run.seed) if run else Assembly(1.0), problems, has_step=bool(run))
     step_count = draft.assembly.timebase.first_step_from(run.duration) if run else 1
@@ -127,7 +133,7 @@ def _build(document: Document, problems: Problems, realtime: bool | None) -> Sce
     return scenario
 
 
-def _check_top_level(tables: dict[str, Any], problems: Problems) -> None:
+def check_top_level(tables: dict[str, Any], problems: Problems) -> None:
     if "format" not in tables:
         problems.add("format", f"missing; begin the file with `format = {FORMAT}`.")
     if not isinstance(tables.get("title", ""), str):
@@ -165,6 +171,7 @@ def _choose_recorded(
 ) -> list[Signal]:
     if record.signals is None:
         chosen = [signal for signal in _outlets(draft) if signal.data.size <= _LARGEST_RECORDED_BY_DEFAULT]
+        chosen = [signal for signal in chosen if signal.name not in draft.unrecorded]
         wanted = [signal for check in checks for signal in check.signals]
     else:
         chosen, wanted = _match_signals(draft, record.signals, "record: signals"), []

@@ -25,6 +25,7 @@ class Document:
     text: str
     tables: dict[str, Any]
     overrides: dict[str, Any] = field(default_factory=dict)
+    late_overrides: dict[str, Any] = field(default_factory=dict)  # for elements that other files bring
 
     @property
     def label(self) -> str:
@@ -105,6 +106,9 @@ def apply_override(document: Document, key: str, value: Any, settings: Iterable[
         path = [homes[0], name, *path]
     elif homes:
         raise InputError(f"'{name}' is in both {' and '.join(homes)}; write {homes[0]}.{key}.")
+    elif isinstance(network := tables.get("network"), dict) and network.keys() & {"case", "tables"}:
+        document.overrides[key] = document.late_overrides[key] = value
+        return
     else:
         known = [*settings, *(known for named in elements.values() for known in named)]
         raise InputError(f"nothing is called '{name}'. {suggest(name, known)}")

@@ -14,8 +14,16 @@ from gridstep_core.assembly import Assembly
 from gridstep_core.errors import InputError, Problems, located, suggest
 from gridstep_core.signals import NAME, Signal, split_reference
 
-SETTINGS = ("run", "timing", "host", "record", "report", "study")
-SECTIONS = ("blocks", "sensors", "profiles", "events", "trips", "checks", *MODULES)
+SETTINGS = ("run", "timing", "host", "record", "report", "study", "network")
+SECTIONS = (
+    "blocks",
+    "sensors",
+    "profiles",
+    "events",
+    "trips",
+    "checks",
+    *(name for name in MODULES if name not in SETTINGS),
+)
 
 _Model = TypeVar("_Model", bound=Model)
 
@@ -32,6 +40,7 @@ class Draft:
     has_step: bool = True  # without a valid step, nothing can be set up
     warnings: list[str] = field(default_factory=list)
     broken: dict[str, list[str] | None] = field(default_factory=dict)  # failed elements, with their fields
+    unrecorded: set[str] = field(default_factory=set)  # outlets that are recorded only on request
 
     def tables(self, section: str) -> Iterator[tuple[str, dict[str, Any]]]:
         """The named tables of a section."""

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
 
 _SUFFIX = "_section"
 MODULES = {path.stem.removesuffix(_SUFFIX): path.stem for path in sorted(Path(__file__).parent.glob(f"*{_SUFFIX}.py"))}
+_NETWORK_SECTIONS = (
+    "buses lines transformers breakers shunts shorts loads generators grids batteries solar wind converters "
+    "controls communication"
+)
+MODULES |= dict.fromkeys(_NETWORK_SECTIONS.split(), MODULES["network"])
 
 
 class Extension:
@@ -42,5 +47,7 @@ class Extension:
 
 
 def load_extensions(draft: Draft) -> list[Extension]:
-    modules = dict.fromkeys(module for section, module in MODULES.items() if section in draft.document.tables)
+    needed = {module for section, module in MODULES.items() if section in draft.document.tables}
+    # The network comes first, so that the others find its signals.
+    modules = sorted(needed, key=lambda module: (module != MODULES["network"], module))
     return [importlib.import_module(f"{__package__}.{module}").EXTENSION(draft) for module in modules]

@@ -37,6 +37,7 @@ def test_forms_of_the_same_table(text, encoding):
         ('time,power\n0,"1,500"', "ambiguous"),
         ("time,power\n0,1,5", "line 2 has 3 cells"),
         ("time,power\n0,\n1,2", "line 2, column 'power': the cell is empty"),
+        ("time,power\n#N/A,1\n1,2", "line 2"),
         ("time,power\n0,nan", "not a quantity"),
         ("time,power [KW]\n0,1", "Letter case counts"),
         ("time,power [V]\n0,1", "does not fit"),

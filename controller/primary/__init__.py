@@ -1,0 +1,1 @@
+"""Primary control: the fast loops that drive one converter's bridge."""

@@ -1,0 +1,3 @@
+"""Supervisors: slow controllers that agree with their neighbours and move the droop curves."""
+
+KINDS = {"deps": "sharing:Deps", "deic": "sharing:Deic", "frequency_restoration": "restoration:FrequencyRestoration"}

@@ -1,0 +1,66 @@
+"""Weighted average consensus that stays exact when messages are late or lost, and when agents come and go.
+
+It is the relaxed ADMM of Bastianello, Carli, Schenato and Todescato (2021). For each averaged quantity, a
+`channel`, an agent keeps one number for each neighbour in `memory` and sends it one. Every estimate tends to
+sum(weight * value) / sum(weight) over the agents that hear each other, and follows when the values change.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gridstep_core.fields import Floats
+from plant.communication.graph import Graph
+
+_RELAXATION = 0.9
+_MAX_DENSE = 500  # members
+
+
+def average(
+    value: float,
+    weight: float,
+    coupling: float,
+    silence: float,
+    channel: int,
+    memory: Floats,
+    inbox: Floats,
+    age: Floats,
+    outbox: Floats,
+) -> float:
+    """One round; returns the estimate. Weights should be near 1, or 0 for an agent that only listens.
+
+    A neighbour that has been silent for more than `silence` rounds has left.
+    """
+    total, mass = weight * value, weight
+    for slot in range(len(age)):
+        if age[slot] == 0.0:
+            memory[slot, channel] += _RELAXATION * (inbox[slot, channel] - memory[slot, channel])
+        if age[slot] <= silence:
+            total += memory[slot, channel]
+            mass += coupling
+    estimate = total / mass if mass > 0.0 else value
+    for slot in range(len(age)):
+        if age[slot] > silence:  # ready for its return, with nothing owed either way
+            memory[slot, channel] = coupling * estimate
+        outbox[slot, channel] = 2.0 * coupling * estimate - memory[slot, channel]
+    return estimate
+
+
+def design(graph: Graph, lag_rounds: int = 0, error: float = 0.01) -> tuple[float, int]:
+    """The `coupling` for a graph, and about how many rounds bring a disagreement down to `error` of itself."""
+    count = len(graph.names)
+    if not graph.edges:
+        return 1.0, 1
+    degrees = np.array([len(around) for around in graph.neighbours], float)
+    if count <= _MAX_DENSE:
+        adjacency = np.zeros((count, count))
+        adjacency[tuple(np.transpose(graph.edges))] = 1.0
+        walk = (adjacency + adjacency.T) / np.sqrt(np.outer(degrees, degrees))
+        second = max(0.0, float(np.linalg.eigvalsh(walk)[-2]))
+    else:
+        second = math.cos(math.pi / count)  # that of a line, which mixes slowest
+    gap = math.sqrt(1.0 - second * second)
+    rounds = math.ceil((1 + lag_rounds) * (2 + 1.5 * math.log(1 / error) / gap))
+    return 1.0 / (float(degrees.mean()) * gap), rounds

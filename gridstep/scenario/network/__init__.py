@@ -1,0 +1,1 @@
+"""Reads a network from a scenario, CSV tables and MATPOWER cases, and attaches controllers to it."""

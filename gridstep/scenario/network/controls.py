@@ -1,0 +1,222 @@
+"""The `controls` section: one table gives each of many elements a block of its own, called TABLE_ELEMENT."""
+
+from __future__ import annotations
+
+import fnmatch
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from controller.group import Agent, Attachment, Group, UnitController
+from gridstep.scenario.catalogue import UserFiles, shipped_block
+from gridstep.scenario.draft import AlreadyReported, Draft
+from gridstep.scenario.network.communication import CommunicationTable, add_carrier, read_graph, wire_agent
+from gridstep.scenario.validation import Duration, Model, Names, Time, keys_of, validate
+from gridstep_core.block import Block
+from gridstep_core.errors import InputError, Problems, located, suggest
+from gridstep_core.fields import Role
+from gridstep_core.signals import is_reference
+from plant.network.model import Network
+
+_LARGE = 1e18  # stands for an element's "unlimited", since a block's values are finite
+_MESSAGES = ("inbox", "outbox", "age")
+
+
+class ControlPlace(Model):
+    """The keys of the table that are not the block's own fields."""
+
+    kind: str
+    file: str | None = None
+    units: Names | None = None
+    communication: str | None = None
+    period: Duration | None = None
+    delay: Time = 0.0
+    budget: Duration | None = None
+    each: dict[str, dict[str, Any]] = Field(default_factory=dict)
+
+
+@dataclass
+class Attached:
+    name: str
+    where: str
+    element: str
+    attachment: Attachment
+    constants: set[str]  # inlets that were given a value
+    carrier: str | None
+    member: int
+
+
+class Controls:
+    def __init__(self, draft: Draft, network: Network) -> None:
+        self._draft, self._network = draft, network
+        self._user_files = UserFiles()
+        self._carriers = dict(draft.elements("communication", CommunicationTable))
+        self._carriers_used: dict[str, str] = {}
+        self.attached: list[Attached] = []
+
+    def add_tables(self) -> None:
+        draft, place_keys = self._draft, keys_of(ControlPlace)
+        mistakes = len(draft.problems.messages)
+        for name, table in draft.tables("controls"):
+            where = f"controls.{name}"
+            place = validate(ControlPlace, {k: v for k, v in table.items() if k in place_keys}, where, draft.problems)
+            with draft.problems.at(where):
+                if place:
+                    self.add(name, where, place, {k: v for k, v in table.items() if k not in place_keys})
+        if len(draft.problems.messages) > mistakes:
+            mark_broken(draft, list(self._network.elements))
+            return
+        for name in self._carriers.keys() - self._carriers_used.keys():
+            draft.problems.add(f"communication.{name}", f'no agents use it; add communication = "{name}" to theirs.')
+
+    def add(self, name: str, where: str, place: ControlPlace, table: dict[str, Any]) -> None:
+        draft = self._draft
+        beside = draft.document.beside
+        block_class = (
+            self._user_files.block(beside(place.file), place.kind) if place.file else shipped_block(place.kind)
+        )
+        design = block_class if issubclass(block_class, UnitController) else UnitController
+        members = self._members(place.units) if place.units is not None else design.default_members(self._network)
+        if not members:
+            raise InputError(f"units: no element of this network suits {place.kind}; list them.")
+        names = [member.name for member in members]
+        for unknown in sorted(place.each.keys() - set(names)):
+            raise InputError(f"each: '{unknown}' is not among its units. {suggest(unknown, names)}")
+        every_steps, delay_steps = draft.rate_and_delay(place.period or self._usual_period(design), place.delay)
+        group = Group(self._network, members, _parse(block_class, table), draft.assembly.timebase.time_of(every_steps))
+        carrier = self._add_carrier(name, place, block_class, group, every_steps)
+        attachments = design.configure(group)
+        draft.warnings += [f"{where}: {warning}" for warning in group.warnings]
+        for index, (member, attachment) in enumerate(zip(members, attachments, strict=True)):
+            own = table | place.each.get(member.name, {})
+            sources = {key: value for key, value in own.items() if _is_source(block_class, key, value)}
+            attachment.inputs = {key: s for key, s in attachment.inputs.items() if key not in own} | sources
+            values = self._derived(block_class, member, attachment, group) | {
+                key: value for key, value in own.items() if key not in sources
+            }
+            with located(member.name):
+                draft.assembly.add(
+                    f"{name}_{member.name}", block_class(**values), every_steps, delay_steps, place.budget
+                )
+            self.attached.append(
+                Attached(f"{name}_{member.name}", where, member.name, attachment, set(values), carrier, index)
+            )
+            self._match_outputs(self.attached[-1], block_class)
+
+    def _usual_period(self, design: type[UnitController]) -> float:
+        timebase = self._draft.assembly.timebase
+        return float(timebase.time_of(max(1, round(design.usual_period_s / timebase.step_s))))
+
+    def _members(self, patterns: list[str]) -> list[Any]:
+        elements = self._network.elements
+        members: dict[str, Any] = {}
+        for pattern in patterns:
+            matches = [pattern] if pattern in elements else [n for n in elements if fnmatch.fnmatchcase(n, pattern)]
+            if not matches:
+                raise InputError(f"units: nothing is called '{pattern}'. {suggest(pattern, elements)}")
+            members |= {name: elements[name] for name in matches}
+        return list(members.values())
+
+    def _add_carrier(
+        self, name: str, place: ControlPlace, block_class: type[Block], group: Group, every_steps: int
+    ) -> str | None:
+        carrier = place.communication
+        if not issubclass(block_class, Agent):
+            if carrier:
+                raise InputError(f"communication: {place.kind} sends no messages; remove this key.")
+            return None
+        if carrier and carrier not in self._carriers:
+            if carrier in dict(self._draft.tables("communication")):
+                raise AlreadyReported
+            raise InputError(
+                f"communication: there is no [communication.{carrier}]. {suggest(carrier, self._carriers)}"
+            )
+        if carrier in self._carriers_used:
+            raise InputError(f"communication: {self._carriers_used[carrier]} uses '{carrier}'; give each its own.")
+        table = self._carriers[carrier] if carrier else CommunicationTable()
+        carrier = carrier or f"{name}_messages"
+        self._carriers_used[carrier] = name
+        with located(f"communication.{carrier}"):
+            group.graph = read_graph(table, self._network, [member.name for member in group.members])
+            group.lag_rounds = table.lag_rounds(group.period_s)
+            add_carrier(self._draft, carrier, table, group.graph, block_class, every_steps)
+        return carrier
+
+    def _derived(self, block_class: type[Block], member: Any, attachment: Attachment, group: Group) -> dict[str, Any]:
+        values: dict[str, Any] = {"slots": group.graph.slots} if group.graph else {}
+        for key, field in block_class.fields.items():
+            if field.shared and key in member.keys():  # noqa: SIM118 (not a dict)
+                values[key] = getattr(member, key)
+        values |= attachment.values
+        return {
+            k: np.clip(v, -_LARGE, _LARGE) if isinstance(v, float | np.ndarray) and np.isinf(v).any() else v
+            for k, v in values.items()
+        }
+
+    def _match_outputs(self, attached: Attached, block_class: type[Block]) -> None:
+        for key, field in block_class.fields.items():
+            target = self._draft.assembly.signals.get(f"{attached.element}.{key}")
+            if field.role is Role.OUTLET and target and target.field.role is Role.INLET:
+                attached.attachment.outputs.setdefault(key, target.name)
+
+    def wire(self) -> None:
+        for attached in self.attached:
+            with self._draft.problems.at(f"{attached.where}: {attached.element}"):
+                self._wire(attached)
+
+    def _wire(self, attached: Attached) -> None:
+        draft, name = self._draft, attached.name
+        assembly, inputs = draft.assembly, dict(attached.attachment.inputs)
+        fed = (
+            {key.partition("[")[0] for key in inputs} | attached.constants | set(_MESSAGES if attached.carrier else ())
+        )
+        for key, field in assembly.tasks[name].record.block.fields.items():
+            if field.role is not Role.INLET or key in fed:
+                continue
+            if f"{attached.element}.{key}" in assembly.signals:
+                inputs[key] = f"{attached.element}.{key}"
+            elif field.default is None:
+                raise InputError(f"{key}: this inlet needs a signal {attached.element}.{key}, which this plant lacks.")
+        for key, source in inputs.items():
+            with located(key):
+                assembly.wire(draft.signal(source), assembly.signal(f"{name}.{key}"))
+        for key, target in attached.attachment.outputs.items():
+            outlet, setting = assembly.signal(f"{name}.{key}"), draft.signal(target)
+            assembly.wire(outlet, setting)
+            outlet.data[...] = setting.data  # what the element gets until the block has spoken
+        if attached.carrier:
+            wire_agent(
+                draft, attached.carrier, attached.member, name, assembly.signals.get(f"{attached.element}.online")
+            )
+            draft.unrecorded.add(f"{name}.outbox")
+
+
+def mark_broken(draft: Draft, elements: list[str]) -> None:
+    """Blocks that were never made should not give a message at each mention."""
+    for name, _ in draft.tables("controls"):
+        missing = (f"{name}_{element}" for element in (*elements, "messages"))
+        draft.broken |= {block: None for block in missing if block not in draft.assembly.tasks}
+    draft.broken |= {name: None for name, _ in draft.tables("communication") if name not in draft.assembly.tasks}
+
+
+def _is_source(block_class: type[Block], key: str, value: object) -> bool:
+    return key in block_class.fields and block_class.fields[key].role is Role.INLET and is_reference(value)
+
+
+def _parse(block_class: type[Block], table: dict[str, Any]) -> dict[str, Any]:
+    """The parameters' defaults, and over them the table's values."""
+    fields = {key: field for key, field in block_class.fields.items() if field.role in (Role.PARAM, Role.INLET)}
+    defaults = {key: f.default for key, f in fields.items() if f.role is Role.PARAM and f.default is not None}
+    values, problems = {}, Problems()
+    for key, value in (defaults | table).items():
+        with problems.at(key):
+            if key not in fields:
+                raise InputError(
+                    f"{block_class.kind} has no such key. {suggest(key, [*fields, *keys_of(ControlPlace)])}"
+                )
+            if not _is_source(block_class, key, value):
+                values[key] = fields[key].parse(value)
+    problems.raise_any()
+    return values

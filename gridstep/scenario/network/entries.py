@@ -1,0 +1,27 @@
+"""An element as it was written, before it is checked. Several sources may each give some of its keys."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from plant.network.element import Element
+
+
+@dataclass
+class Entry:
+    element_class: type[Element]
+    table: dict[str, Any]
+    origin: str = ""  # a file and a line, unless it is the scenario
+    cost_points: tuple[tuple[float, float], ...] = ()
+
+    def where(self, name: str) -> str:
+        return f"{self.origin}: " * bool(self.origin) + f"{self.element_class.section}.{name}"
+
+    def update(self, table: dict[str, Any]) -> None:
+        for key, rival in (("reactance", "inductance"), ("inductance", "reactance")):
+            if key in table:
+                self.table.pop(rival, None)
+        if any(key.startswith("cost_") for key in table):
+            self.cost_points = ()
+        self.table |= table

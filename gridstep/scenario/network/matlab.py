@@ -1,0 +1,162 @@
+"""Evaluates the little MATLAB that a MATPOWER case holds. Any other statement is refused by its line."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gridstep_core.errors import InputError, located
+
+# What each of MATPOWER's index functions returns, in order.
+_INDEX_FUNCTIONS = {
+    "idx_bus": (1, 2, 3, 4, *range(1, 18)),
+    "idx_brch": (*range(1, 12), *range(14, 20), 12, 13, 20, 21),
+    "idx_gen": (*range(1, 11), *range(22, 26), *range(11, 22)),
+    "idx_cost": (1, 2, *range(1, 6)),
+}
+_CONSTANTS = {
+    "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN": "idx_bus",
+    "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS": "idx_brch",
+    "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN": "idx_gen",
+}
+_FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "abs": np.abs}
+_OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_TOKEN = re.compile(r"""(?<![\w\])'])'[^'\n]*'|"[^"\n]*"|[%#].*|\.\.\..*\n|[\[\]{}()]|[;,\n]""")
+_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.DOTALL | re.MULTILINE)
+_REFUSAL = "this statement may change the case, and Gridstep cannot follow it. Save the case with savecase."
+_LONGEST_EXPRESSION = 500
+
+
+class Script:
+    """`fields` holds the members of the case's structure, and `row_lines` the line of each row of a matrix."""
+
+    def __init__(self, text: str) -> None:
+        self.fields: dict[str, Any] = {}
+        self.row_lines: dict[str, list[int]] = {}
+        self._structure = "mpc"
+        self._names: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf}
+        for line, statement in _statements(_BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)):
+            if literal := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*\[([^\[\]]*)\]", statement):
+                self.fields[literal[1]], self.row_lines[literal[1]] = self._matrix(literal[2], line)
+                continue
+            with located(f"line {line}"):
+                self._execute(statement.replace("\f", " "))
+
+    def _execute(self, statement: str) -> None:
+        if function := re.fullmatch(r"function\s+\[?(\w+)\]?\s*=\s*[\w.-]+\s*(\(\s*\))?", statement):
+            self._structure = function[1]
+        elif statement == "define_constants":
+            for names, source in _CONSTANTS.items():
+                self._names |= zip(names.split(), _INDEX_FUNCTIONS[source], strict=False)
+        elif (index := re.fullmatch(r"\[([\w\s,~]*)\]\s*=\s*(\w+)", statement)) and index[2] in _INDEX_FUNCTIONS:
+            self._names |= zip(re.findall(r"[\w~]+", index[1]), _INDEX_FUNCTIONS[index[2]], strict=False)
+        elif text := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*(['\"{{].*['\"}}])", statement, re.DOTALL):
+            self.fields[text[1]] = text[2][1:-1]
+        elif statement not in ("end", "return"):
+            target, _, expression = statement.partition("=")
+            try:
+                with np.errstate(all="ignore"):
+                    self._assign(_parse(target), self._evaluate(_parse(expression)))
+            except (SyntaxError, LookupError, TypeError, ValueError, ArithmeticError):
+                raise InputError(f"`{' '.join(statement.split())[:60]}`: {_REFUSAL}") from None
+
+    def _assign(self, target: ast.expr, value: Any) -> None:
+        if isinstance(target, ast.Name) and target.id != self._structure:
+            self._names[target.id] = value
+        elif isinstance(target, ast.Call):
+            self.fields[self._member(target.func)][self._cells(target)] = value
+        else:
+            self.fields[self._member(target)] = value
+
+    def _member(self, node: ast.expr) -> str:
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and node.value.id == self._structure:
+            return node.attr
+        raise ValueError
+
+    def _cells(self, call: ast.Call) -> Any:
+        chosen = []
+        for argument, size in zip(call.args, np.shape(self.fields[self._member(call.func)]), strict=True):
+            is_all = isinstance(argument, ast.Constant) and argument.value is Ellipsis
+            parts = argument.elts if isinstance(argument, ast.List) else [argument]
+            places = np.arange(1, size + 1) if is_all else np.array([self._evaluate(p) for p in parts]).ravel()
+            if np.any(places < 1) or np.any(places > size) or np.any(places % 1):
+                raise ValueError
+            chosen.append(places.astype(int) - 1)
+        return np.ix_(*chosen)
+
+    def _evaluate(self, node: ast.expr) -> Any:
+        if isinstance(node, ast.Constant):
+            return np.float64(float(node.value))  # type: ignore[arg-type]
+        if isinstance(node, ast.Name):
+            return self._names[node.id]
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
+            return self._evaluate(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+        if isinstance(node, ast.BinOp):
+            left, right = self._evaluate(node.left), self._evaluate(node.right)
+            if isinstance(node.op, ast.Pow) and np.size(left) == np.size(right) == 1:
+                return np.float64(np.ravel(left)[0]) ** right
+            if np.size(right) > 1 and (isinstance(node.op, ast.Div) or np.size(left) > 1):
+                raise ValueError  # a matrix product or quotient
+            return _OPERATORS[type(node.op)](left, right)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            (argument,) = node.args
+            return _FUNCTIONS[node.func.id](self._evaluate(argument))
+        if isinstance(node, ast.Call):
+            return self.fields[self._member(node.func)][self._cells(node)]
+        return np.array(self.fields[self._member(node)], float)
+
+    def _matrix(self, body: str, first_line: int) -> tuple[Any, list[int]]:
+        rows, lines, line = [], [], first_line
+        for text in body.split("\n"):
+            for row in text.split(";"):
+                if cells := row.replace(",", " ").split():
+                    rows.append([self._cell(cell, line) for cell in cells])
+                    lines.append(line)
+                    if len(cells) != len(rows[0]):
+                        raise InputError(f"line {line}: this row has {len(cells)} values, the first {len(rows[0])}.")
+            line += 1 + text.count("\f")
+        return np.array(rows, float), lines
+
+    def _cell(self, cell: str, line: int) -> float:
+        try:
+            return float(cell)
+        except ValueError:
+            try:
+                with np.errstate(all="ignore"):
+                    return float(self._evaluate(_parse(cell)))
+            except (SyntaxError, LookupError, TypeError, ValueError, ArithmeticError):
+                raise InputError(f"line {line}: '{cell[:40]}' is not a number.") from None
+
+
+def _parse(expression: str) -> ast.expr:
+    """As Python, which is parsed and never run."""
+    if len(expression) > _LONGEST_EXPRESSION or re.search(r"\^[^*/+-]*\^|\*\*", expression):
+        raise ValueError  # the two languages group a chain of powers differently
+    text = re.sub(r"\[([\w\s,]*)\]", lambda match: f"[{','.join(match[1].replace(',', ' ').split())}]", expression)
+    text = re.sub(r"\.([*/^])", r"\1", text).replace("^", "**").replace(":", "...")
+    return ast.parse(text.strip(), mode="eval").body
+
+
+def _statements(text: str) -> Iterator[tuple[int, str]]:
+    """Without comments, each with its first line. A form feed stands for a continued line."""
+    parts: list[str] = []
+    depth = position = 0
+    line = first_line = 1
+    for match in _TOKEN.finditer(text + "\n"):
+        token = match[0]
+        parts.append(text[position : match.start()])
+        position, line = match.end(), line + token.endswith("\n")
+        depth += (token in "[{(") - (token in "]})")
+        if depth <= 0 and token in ";,\n":
+            if statement := "".join(parts).strip():
+                yield first_line, statement
+            parts, first_line = [], line
+        elif token[0] not in "%#":
+            parts.append("\f" if token.startswith("...") else token)
+    if depth > 0:
+        raise InputError(f"line {first_line}: a bracket opens here and never closes; the file may be cut short.")

@@ -1,0 +1,64 @@
+"""Puts a scenario's network into the run: its plant, its controllers and their messages."""
+
+from __future__ import annotations
+
+from gridstep.scenario.draft import Draft
+from gridstep.scenario.extensions import Extension
+from gridstep.scenario.network.controls import Controls, mark_broken
+from gridstep.scenario.network.reader import NetworkReader
+from gridstep_core.errors import located
+from plant.network.model import Network
+from plant.network.passive import Bus, Load
+from plant.network.units import Unit
+from plant.nodal.block import NetworkPlant
+from plant.powerflow.plant import QuasiStatic
+
+# A network has far more signals than anybody reads. The others are recorded when the scenario names them.
+_RECORDED = {Bus: ("v",), Load: ("p",), Unit: ("p", "q", "v", "frequency", "soc", "v_dc")}
+
+
+class NetworkSections(Extension):
+    def __init__(self, draft: Draft) -> None:
+        super().__init__(draft)
+        self._reader = NetworkReader(draft)
+        self.network = self._reader.network
+        self._controls: Controls | None = None
+
+    def before_blocks(self) -> None:
+        draft, entries = self.draft, self._reader.entries
+        for section in ("blocks", "sensors", "controls", "communication"):
+            for name, _ in draft.tables(section):
+                if name in entries:
+                    draft.problems.add(f"{section}.{name}", f"the name is taken by {entries[name].where(name)}.")
+        if self.network:
+            with draft.problems.at("network"):
+                self._add_plant(self.network)
+                self._controls = Controls(draft, self.network)
+        if self._controls:
+            self._controls.add_tables()
+            return
+        if not self._reader.has_all_names:  # every mention of an element would be a false alarm
+            draft.problems.raise_any()
+        draft.broken |= {name: list(entry.element_class.fields) for name, entry in entries.items()} | {"network": None}
+        mark_broken(draft, list(entries))
+
+    def _add_plant(self, network: Network) -> None:
+        draft = self.draft
+        with located("period"):
+            every_steps = draft.whole_steps(self._reader.settings.period or draft.assembly.timebase.step_s)
+        plant: NetworkPlant = QuasiStatic(network)
+        plant.install(draft.assembly, "network", every_steps)
+        draft.warnings += plant.warnings
+        for element in network.elements.values():
+            kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())
+            draft.unrecorded |= {f"{element.name}.{key}" for key in element.fields if key not in kept}
+
+    def wire(self) -> None:
+        if self._controls:
+            self._controls.wire()
+            for target, source in self._reader.sources.items():
+                with self.draft.problems.at(target):
+                    self.draft.assembly.wire(self.draft.signal(source), self.draft.signal(target))
+
+
+EXTENSION = NetworkSections

@@ -1,0 +1,25 @@
+"""Studies: calculations on a scenario's network that need no loop.
+
+`KIND_study.py` in this package adds a kind. It defines `run(study: Study) -> Findings`.
+"""
+
+from __future__ import annotations
+
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gridstep_core.errors import InputError, suggest
+
+if TYPE_CHECKING:
+    from gridstep.studies.findings import Findings
+    from gridstep.studies.study import Study
+
+KINDS = sorted(path.stem.removesuffix("_study") for path in Path(__file__).parent.glob("*_study.py"))
+
+
+def run_study(study: Study) -> Findings:
+    if study.kind not in KINDS:
+        raise InputError(f"study: kind: there is no study '{study.kind}'. {suggest(study.kind, KINDS)}")
+    findings: Findings = importlib.import_module(f"{__name__}.{study.kind}_study").run(study)
+    return findings

@@ -1,0 +1,117 @@
+"""What a study is given: a scenario's network, how it changes with time, and the `[study]` table."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gridstep.scenario import changes
+from gridstep.scenario.build import check_top_level, override_all
+from gridstep.scenario.document import FORMAT, Document, read_document
+from gridstep.scenario.draft import AlreadyReported, Draft
+from gridstep.scenario.network.reader import NetworkReader
+from gridstep.scenario.validation import Model, validate
+from gridstep_core.assembly import Assembly
+from gridstep_core.errors import InputError, Problems, located
+from gridstep_core.fields import Role
+from gridstep_core.schedule import Track
+from gridstep_core.signals import Signal, split_reference
+from plant.network.model import Network
+from plant.nodal.block import visible_fields
+
+_Model = TypeVar("_Model", bound=Model)
+
+
+@dataclass
+class Study:
+    document: Document
+    kind: str
+    network: Network  # as written, before any event or profile
+    progress: Callable[[str], None] = lambda message: None  # may be called often; the terminal thins it out
+
+    @property
+    def title(self) -> str:
+        return str(self.document.tables.get("title", self.document.path.stem))
+
+    def options(self, model: type[_Model]) -> _Model:
+        """The `[study]` table without its `kind`, checked against a model."""
+        table = {key: value for key, value in self.document.tables.get("study", {}).items() if key != "kind"}
+        problems = Problems()
+        options = validate(model, table, "study", problems)
+        problems.raise_any()
+        assert options
+        return options
+
+    def series(self, times_s: Any) -> dict[str, Any]:
+        """The values at these times of each setting that a profile or an event changes, by NAME.FIELD."""
+        return {track.target.name: np.array([track.value_at(t) for t in times_s]) for track in self._tracks}
+
+    def network_at(self, time_s: float) -> Network:
+        network = self.network.copy()
+        for name, (value,) in self.series([time_s]).items():
+            element, key = name.split(".")
+            setattr(network.elements[element], key, network.elements[element].fields[key].element(value))
+        return network
+
+    @cached_property
+    def _tracks(self) -> list[Track]:
+        draft = _NetworkAlone(self.document, Assembly(1.0), Problems())
+        for element in self.network.elements.values():
+            for key, field in visible_fields(self.network, element, waveforms=False):
+                if field.role is Role.INLET:
+                    value = np.array(getattr(element, key), field.dtype)
+                    draft.assembly.expose(Signal(f"{element.name}.{key}", "network", field, value))
+        draft.names = set(self.network.elements)
+        changes.add_profiles(draft)
+        changes.add_events(draft)
+        draft.problems.raise_any()
+        return draft.assembly.schedule.tracks
+
+
+class _NetworkAlone(Draft):
+    """Passes over events and profiles that act on the scenario's blocks."""
+
+    names: set[str]
+
+    def changeable(self, reference: str) -> Signal:
+        owner = split_reference(reference)[0].partition(".")[0]
+        blocks = [name for part in ("blocks", "sensors", "controls", "communication") for name, _ in self.tables(part)]
+        if owner not in self.names and any(owner == name or owner.startswith(f"{name}_") for name in blocks):
+            raise AlreadyReported
+        return self.assembly.signal(reference)
+
+
+def load_study(
+    scenario: str | os.PathLike[str] | None,
+    overrides: Mapping[str, Any] | None = None,
+    kind: str | None = None,
+    case: str | None = None,
+) -> Study:
+    """From a scenario, or from a MATPOWER `case` alone. `kind` overrules the scenario's, and then its options."""
+    if scenario is None:
+        document = Document(Path(Path(case or "").name), "", {"format": FORMAT})
+    else:
+        document = read_document(scenario)
+    with located(document.label) if scenario else contextlib.nullcontext():
+        tables = document.tables
+        if not isinstance(tables.setdefault("study", {}), dict):
+            raise InputError("study: this must be a table; write [study] with its keys below.")
+        if kind and tables["study"].get("kind", kind) != kind:
+            tables["study"] = {}
+        if case and isinstance(tables.setdefault("network", {}), dict):
+            tables["network"]["case"] = str(Path(case).resolve()) if scenario and Path(case).suffix else case
+        if "network" not in tables and "buses" not in tables:
+            raise InputError("it has no network to study; run it with `gridstep run`.")
+        problems = override_all(document, overrides)
+        check_top_level(tables, problems)
+        network = NetworkReader(Draft(document, Assembly(1.0), problems)).network
+        problems.raise_any()
+        assert network
+        return Study(document, kind or str(tables["study"].get("kind", "powerflow")), network)

@@ -1,0 +1,1 @@
+"""The network over which agents hear their neighbours."""

@@ -1,0 +1,109 @@
+"""The block that carries messages between agents."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from gridstep_core.block import Block
+from gridstep_core.errors import InputError
+from gridstep_core.fields import Bools, Floats, Ints, inlet, outlet, param, scratch, state
+from gridstep_core.noise import uniform
+from plant.communication.graph import Graph
+
+NEVER = 1e6  # the age of a message that has not come; ages stop here, where single precision still counts
+_MAX_IN_FLIGHT = 50_000_000  # values
+
+
+def _padded(count: int) -> int:
+    """Graphs of like size share one compiled step."""
+    return max(16, 1 << (count - 1).bit_length())
+
+
+class MessageNetwork(Block):
+    """Carries each agent's outbox to its neighbours' inboxes, with delay, seeded loss and outages.
+
+    It runs once a round, before the agents. A message sent in one round arrives in the next, plus the latency
+    rounded up to whole rounds. An inbox keeps the last message that came, and its age counts the rounds since.
+    """
+
+    kind = "communication"
+
+    latency: float = param("s", "Delay of every message", default=0.0, ge=0, fixed=True)
+    loss: float = param("", "Probability that a message is lost", default=0.0, ge=0, le=1)
+    up: bool = param("", "False silences every link", default=True)
+    joined: Bools = inlet("", "This member sends and hears", default=True, shape=(None,))
+    link_up: Bools = inlet("", "This link carries messages", default=True, shape=(None,))
+    online: Bools = inlet("", "This member's unit is online", default=True, shape=(None,))
+    sent: Floats = inlet("", "The outboxes", default=0.0, shape=(None,))
+
+    received: Floats = outlet("", "The inboxes", shape=(None,))
+    ages: Floats = outlet("", "Rounds since each inbox's message came", shape=(None,))
+    delivered: int = outlet("", "Messages delivered")
+    lost: int = outlet("", "Messages lost at random")
+
+    width: int = state("", "Values in a message")
+    channel_count: int = state("", "Two for each link")
+    lag: int = state("", "The latency in rounds")
+    rounds: int = state("", "Rounds so far")
+    routes: Ints = scratch("", "Each channel's sender, receiver, link, outbox and inbox", shape=(None, 5))
+    in_flight: Floats = scratch("", "A ring of rounds, with each channel's flag and message", shape=(None,))
+
+    def connect(self, graph: Graph, width: int, addressed: bool) -> None:
+        """Call before set-up. An `addressed` outbox has a message for each slot; any other has one for all."""
+        self.graph, self.width, self.addressed = graph, width, addressed
+
+    def setup(self) -> None:
+        graph, slots = self.graph, self.graph.slots
+        routes = [
+            (
+                *(sender, receiver, link),
+                sender * slots + graph.neighbours[sender].index(receiver) if self.addressed else sender,
+                receiver * slots + graph.neighbours[receiver].index(sender),
+            )
+            for link, ends in enumerate(graph.edges)
+            for sender, receiver in (ends, ends[::-1])
+        ]
+        self.channel_count, self.lag = len(routes), math.ceil(round(self.latency / self.dt, 6))
+        in_flight = (self.lag + 1) * len(routes) * (self.width + 1)
+        if in_flight > _MAX_IN_FLIGHT:
+            raise InputError(f"delay: more than {_MAX_IN_FLIGHT:,} values would be under way; shorten it.")
+        inboxes = _padded(len(graph.names) * slots)
+        self.routes = np.zeros((inboxes, 5), np.int64)
+        self.routes[: len(routes)] = np.reshape(routes, (-1, 5))
+        self.joined, self.link_up, self.online = np.ones((3, inboxes), bool)
+        self.sent, self.received = np.zeros((2, inboxes * self.width))
+        self.ages = np.full(inboxes, NEVER)
+        self.in_flight = np.zeros(_padded(max(in_flight, 1024)))
+
+    def step(self) -> None:
+        width, depth = self.width, self.lag + 1
+        leaving, arriving = self.rounds % depth, (self.rounds + 1) % depth
+        for channel in range(self.channel_count):
+            sender, receiver, link = self.routes[channel, 0], self.routes[channel, 1], self.routes[channel, 2]
+            outbox, inbox = self.routes[channel, 3], self.routes[channel, 4]
+            is_open = self.up and self.link_up[link]
+            # In the first round the agents have not run yet.
+            is_sent = is_open and self.joined[sender] and self.online[sender] and self.rounds > 0
+            if (
+                is_sent
+                and self.loss > 0.0
+                and uniform(self.seed, self.rounds * self.channel_count + channel) <= self.loss
+            ):
+                is_sent = False
+                self.lost += 1
+            place = (leaving * self.channel_count + channel) * (width + 1)
+            self.in_flight[place + width] = 1.0 if is_sent else 0.0
+            for k in range(width):
+                self.in_flight[place + k] = self.sent[outbox * width + k]
+
+            place = (arriving * self.channel_count + channel) * (width + 1)
+            if self.in_flight[place + width] != 0.0 and is_open and self.joined[receiver] and self.online[receiver]:
+                for k in range(width):
+                    self.received[inbox * width + k] = self.in_flight[place + k]
+                self.ages[inbox] = 0.0
+                self.delivered += 1
+            else:
+                self.ages[inbox] = min(self.ages[inbox] + 1.0, NEVER)
+        self.rounds += 1

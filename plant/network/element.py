@@ -1,0 +1,97 @@
+"""What all elements of a network share. They declare their fields as blocks do, but have no step."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+import re
+from typing import Any, ClassVar
+
+from gridstep_core.block import Block
+from gridstep_core.errors import InputError, Problems, suggest
+from gridstep_core.fields import Field, Role, fit, param
+
+AUTO = math.nan  # a default that the network works out
+UNLIMITED = math.inf
+
+
+class System(enum.IntEnum):
+    AC = 0
+    DC = 1
+    BIPOLAR = 2
+
+
+class Pole(enum.IntEnum):
+    """Where an element sits on a bipolar bus: between one pole and the neutral, or across both poles."""
+
+    POSITIVE = 0
+    NEGATIVE = 1
+    BOTH = 2
+
+
+def setting(unit: str, description: str, **options: Any) -> Any:
+    """A value that events, profiles and controllers may change during a run."""
+    return dataclasses.replace(param(unit, description, **options), role=Role.INLET)
+
+
+class Element(Block):
+    """`buses` holds an index into the network's buses for each of `terminals`."""
+
+    section: ClassVar[str]
+    terminals: ClassVar[tuple[str, ...]] = ("bus",)
+    # Fields that mean something on one kind of bus only, and signals that only the circuit has.
+    ac_only: ClassVar[tuple[str, ...]] = ()
+    dc_only: ClassVar[tuple[str, ...]] = ()
+    bipolar_only: ClassVar[tuple[str, ...]] = ("pole",)
+    circuit_only: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, name: str, *buses: int, **values: Any) -> None:
+        self.name, self.buses = name, buses
+        self.given = set(values)
+        self._values = {key: field.default for key, field in self.fields.items()}
+        problems = Problems()
+        for key, value in values.items():
+            with problems.at(key):
+                self._values[key] = self._parse(key, value)
+        for key, field in self.fields.items():
+            if field.default is None and key not in values:
+                problems.add(key, f"missing; give it a value ({field.description}, in {field.unit}).")
+        problems.raise_any()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.name!r})"
+
+    @property
+    def bus(self) -> int:
+        return self.buses[0]
+
+    @property
+    def where(self) -> str:
+        return f"{self.section}.{self.name}"
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        """The fields that a user may give."""
+        return [key for key, field in cls.fields.items() if field.role in (Role.PARAM, Role.INLET)]
+
+    @classmethod
+    def applies(cls, key: str, system: System) -> bool:
+        if key in cls.bipolar_only:
+            return system == System.BIPOLAR
+        return key not in (cls.dc_only if system == System.AC else cls.ac_only)
+
+    def default(self, key: str, value: float) -> None:
+        if math.isnan(self._values[key]):
+            self._values[key] = value
+
+    def _parse(self, key: str, value: Any) -> Any:
+        field: Field | None = self.fields.get(key)
+        if field is None or field.role not in (Role.PARAM, Role.INLET):
+            raise InputError(f"unknown key. {suggest(key, [*self.keys(), *self.terminals])}")
+        if isinstance(value, float) and math.isinf(value) and value == field.default:
+            return value
+        if field.unit == "W" and isinstance(value, str):  # a rating or a limit is as often written in VA
+            value = re.sub(r"VA\s*$", "W", value)
+        parsed = field.parse(value)
+        return fit(parsed, (3,)).copy() if field.shape else parsed

@@ -1,0 +1,106 @@
+"""A whole network, and what can be read off its graph."""
+
+from __future__ import annotations
+
+import cmath
+import copy
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from plant.network.element import Element, Pole, System
+from plant.network.passive import Breaker, Bus, Line, Load, Short, Shunt, Transformer
+from plant.network.units import Battery, Converter, Generator, Grid, Solar, Unit, Wind
+
+ELEMENTS: tuple[type[Element], ...] = (
+    *(Bus, Line, Transformer, Breaker, Shunt, Short, Load),
+    *(Generator, Grid, Battery, Solar, Wind, Converter),
+)
+MAX_BUSES = 100_000
+
+_Element = TypeVar("_Element", bound=Element)
+
+
+@dataclass
+class Network:
+    """Fill it with `add`, then call `plant.network.completion.complete`, which checks it and fills in defaults."""
+
+    frequency: float = 50.0  # Hz, nominal
+    f_min: float = math.nan
+    f_max: float = math.nan
+    base_power: float = math.nan  # W; it scales tolerances and per-unit values
+    enforce_limits: bool = True  # if not, generators keep p_set, q_set and v_set whatever their limits
+    buses: list[Bus] = field(default_factory=list)
+    lines: list[Line] = field(default_factory=list)  # with transformers and breakers
+    shunts: list[Shunt] = field(default_factory=list)  # with short circuits
+    loads: list[Load] = field(default_factory=list)
+    units: list[Unit] = field(default_factory=list)  # generators, grids, batteries, solar, wind and converters
+    elements: dict[str, Any] = field(default_factory=dict)  # all of them, by name
+
+    def add(self, element: _Element) -> _Element:
+        homes: Any = {Bus: self.buses, Line: self.lines, Shunt: self.shunts, Load: self.loads, Unit: self.units}
+        home = next(home for family, home in homes.items() if isinstance(element, family))
+        if isinstance(element, Bus):
+            element.buses = (len(home),)
+        home.append(element)
+        self.elements[element.name] = element
+        return element
+
+    def copy(self) -> Network:
+        return copy.deepcopy(self)
+
+    def all(self, element_class: type[_Element]) -> list[_Element]:
+        return [element for element in self.elements.values() if isinstance(element, element_class)]
+
+    def system(self, element: Element) -> System:
+        """A converter counts as AC."""
+        return self.buses[element.bus].type
+
+    def poles(self, element: Any, terminal: int = 0) -> int:
+        """2 for an element across both poles of a bipolar bus, else 1."""
+        return 2 if self.buses[element.buses[terminal]].type == System.BIPOLAR and element.pole == Pole.BOTH else 1
+
+    def nominal_voltage(self, element: Any, terminal: int = 0) -> float:
+        """Across a load, shunt or unit."""
+        return float(self.buses[element.buses[terminal]].voltage * self.poles(element, terminal))
+
+    def turns_ratio(self, line: Line) -> complex:
+        """The voltage at `from`, over that at the start of the line's impedance."""
+        if not isinstance(line, Transformer):
+            return 1.0
+        start, end = (self.buses[bus].voltage for bus in line.buses)
+        return cmath.rect(line.tap * start / end, line.shift)
+
+    def two_port(self, line: Line, frequency_hz: float | None = None) -> tuple[complex, complex, complex, complex]:
+        """y_ff, y_ft, y_tf and y_tt in S, so that the power into `from` is v_f conj(y_ff v_f + y_ft v_t)."""
+        if frequency_hz is None:
+            frequency_hz = self.frequency if self.system(line) == System.AC else 0.0
+        (series, end), ratio = line.admittances(frequency_hz), self.turns_ratio(line)
+        return (series + end) / abs(ratio) ** 2, -series / ratio.conjugate(), -series / ratio, series + end
+
+    def subgrids(self, closed_only: bool = False) -> list[list[int]]:
+        """The groups of buses that lines join. Converters join none."""
+        return components(len(self.buses), (line.buses for line in self.lines if line.closed or not closed_only))
+
+    def name_buses(self, buses: list[int]) -> str:
+        """For messages."""
+        more = f" and {len(buses) - 4} more" if len(buses) > 4 else ""
+        return ", ".join(self.buses[bus].name for bus in buses[:4]) + more
+
+
+def components(count: int, edges: Iterable[tuple[int, ...]]) -> list[list[int]]:
+    """The connected parts of a graph, each in ascending order."""
+    parents = list(range(count))
+
+    def root(vertex: int) -> int:
+        while parents[vertex] != vertex:
+            parents[vertex] = vertex = parents[parents[vertex]]
+        return vertex
+
+    for first, second in edges:
+        parents[root(first)] = root(second)
+    groups: dict[int, list[int]] = {}
+    for vertex in range(count):
+        groups.setdefault(root(vertex), []).append(vertex)
+    return list(groups.values())

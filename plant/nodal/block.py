@@ -1,0 +1,90 @@
+"""The plant block that runs a network's kernel, and gives each element's fields their own names."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gridstep_core.assembly import Assembly, Task
+from gridstep_core.block import Plant
+from gridstep_core.fields import Field, Ints, Role, outlet, scratch, state
+from gridstep_core.memory import address_of, call_kernel, view
+from gridstep_core.signals import Signal
+from plant.network.element import Element
+from plant.network.model import Network
+from plant.nodal.failures import explain
+from plant.nodal.layout import Layout
+from plant.nodal.tables import HEADER
+
+_LEAST_WORDS = 1 << 14
+
+
+class _Messages(dict[int, str]):
+    def __init__(self, network: Network) -> None:
+        self._network = network
+
+    def get(self, code: int, default: Any = None) -> Any:
+        return explain(self._network, code)
+
+
+class NetworkPlant(Plant):
+    """A subclass's `setup` calls `hold`. Then `install` it, in place of `Assembly.add`."""
+
+    has_waveforms = False
+
+    loss: float = outlet("W", "Power lost in lines, shunts and converters")
+    v_min_pu: float = outlet("", "Lowest voltage of a live bus")
+    v_max_pu: float = outlet("", "Highest voltage of a bus")
+    kernel: int = state("", "Address of the solver")
+    memory: Ints = scratch("", "The header and the tables", shape=(None,))
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+        self.warnings: list[str] = []
+        vars(self)["faults"] = _Messages(network)
+
+    def hold(self, layout: Layout, kernel: int) -> None:
+        self.layout, self.kernel = layout, kernel
+        header = layout.header
+        header.dt = self.dt
+        self.loss, self.v_min_pu, self.v_max_pu = header.loss, header.v_min_pu, header.v_max_pu
+        # Rounded up, so that networks of like size share one compiled step.
+        self.memory = np.zeros(max(_LEAST_WORDS, 1 << (layout.word_count - 1).bit_length()), np.int64)
+
+    def step(self) -> None:
+        address = address_of(self.memory)
+        header = view(address, 1, HEADER)[0]
+        header.t = self.t
+        call_kernel(self.kernel, address)
+        self.fault, self.loss = header.fault, header.loss
+        self.v_min_pu, self.v_max_pu = header.v_min_pu, header.v_max_pu
+
+    def install(self, assembly: Assembly, name: str = "network", every_steps: int = 1) -> Task:
+        task = assembly.add(name, self, every_steps)
+        self.layout.pack(task.record.view("memory"))
+        task.fields_in_step = set()
+        for element in self.network.elements.values():
+            for key, declared in visible_fields(self.network, element, self.has_waveforms):
+                assembly.expose(Signal(f"{element.name}.{key}", name, declared, self.layout.value(element.name, key)))
+                if declared.role is Role.INLET:
+                    task.fields_in_step.add(key)
+        return task
+
+
+_FIXED: dict[Field, Field] = {}
+
+
+def visible_fields(network: Network, element: Element, waveforms: bool) -> Iterator[tuple[str, Field]]:
+    """An element's signals. Its parameters shape the tables, so no event may change them."""
+    system = network.system(element)
+    for key, field in element.fields.items():
+        if field.role is Role.BUILT_IN or not element.applies(key, system):
+            continue
+        if field.role is Role.PARAM:
+            yield key, _FIXED.get(field) or _FIXED.setdefault(field, dataclasses.replace(field, fixed=True))
+        elif waveforms or key not in element.circuit_only:
+            yield key, field

@@ -1,0 +1,49 @@
+"""A solver's fault code, in words that name the element."""
+
+from __future__ import annotations
+
+from plant.network.element import System
+from plant.network.model import Network
+from plant.nodal.tables import CODE_STEP, Failure
+
+
+def explain(network: Network, code: int) -> str:
+    failure, index = divmod(code, CODE_STEP)
+    if failure == Failure.UNFORMED:
+        subgrid = next(buses for buses in network.subgrids() if index in buses)
+        controls = "droop, master" if network.buses[index].type == System.AC else "droop, voltage"
+        cut_off = "" if any(unit.bus in subgrid for unit in network.units) else "it is floating, without any source; "
+        return (
+            f"nothing forms the grid at {network.name_buses(subgrid)}: {cut_off}it needs a line to a live bus, "
+            f"or a unit online whose control is {controls} or slack, or a converter that forms it."
+        )
+    if failure == Failure.COLLAPSE:
+        return (
+            f"the load is beyond voltage collapse: the power flow has no solution, and {network.buses[index].name} "
+            "is the weakest bus. Lower the load or strengthen the network."
+        )
+    if failure == Failure.OVERLOAD:
+        return (
+            f"the grid collapses because the units cannot balance the load: with {network.units[index].name} "
+            "at its limit too, nothing is left to form it. Change the load, or the units' limits."
+        )
+    if failure == Failure.SINGULAR:
+        return (
+            "the power flow has no single solution. Look for two units or converters that hold the same voltage "
+            "or frequency without droop, and for a load beyond collapse."
+        )
+    if failure == Failure.LOW_VOLTAGE:
+        return (
+            f"the voltage has collapsed: {network.loads[index].name} cannot draw its power. "
+            "Lower the load or strengthen the network."
+        )
+    if failure == Failure.OFF_FREQUENCY:
+        return (
+            f"the frequency at {network.buses[index].name} has collapsed or run away: the units cannot balance "
+            "the load, or their control is unstable."
+        )
+    if failure == Failure.DIVERGED:
+        return f"the voltage at {network.buses[index].name} has run away; the control is unstable."
+    if failure == Failure.NEGATIVE_LOAD:
+        return f"{network.loads[index].name} has a negative power, which the circuit cannot model; use a generator."
+    return "the solver went outside its memory; please report this with the scenario."

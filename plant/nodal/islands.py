@@ -1,0 +1,97 @@
+"""Which parts of a network hang together as its switches stand, and which of them something forms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from gridstep_core.memory import view
+from plant.network.element import System
+from plant.network.units import Control
+from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, UNIT, Energy, Failure
+
+
+def holds_frequency(unit: Any) -> bool:
+    control = unit.control
+    return bool(control == Control.SLACK or control == Control.MASTER or control == Control.AC_SLACK)
+
+
+def _root(nodes: Any, node: int) -> int:
+    while nodes[node].parent != node:
+        nodes[node].parent = nodes[nodes[node].parent].parent
+        node = nodes[node].parent
+    return node
+
+
+def _join(nodes: Any, first: int, second: int) -> bool:
+    """The higher number becomes the root. So earth stays one, and another root is eliminated last of its island."""
+    first, second = _root(nodes, first), _root(nodes, second)
+    nodes[min(first, second)].parent = max(first, second)
+    return first != second
+
+
+def find_islands(net: Any) -> None:
+    """Set each bus's `island`, `slack` and `datum`, and `live` on nodes, loads and units.
+
+    A node is live if lines and forming units tie it to earth. It is a fault if no bus of a subgrid is.
+    """
+    buses, nodes = view(net.buses, net.buses_count, BUS), view(net.nodes, net.nodes_count, NODE)
+    lines, units = view(net.lines, net.lines_count, LINE), view(net.units, net.units_count, UNIT)
+    loads = view(net.loads, net.loads_count, LOAD)
+    earth = len(nodes) - 1
+    for k in range(len(nodes)):
+        nodes[k].parent, nodes[k].pinned = k, 0
+    for k in range(len(lines)):
+        start, end = buses[lines[k].start], buses[lines[k].end]
+        if lines[k].closed:
+            for conductor in range(3 if start.type == System.BIPOLAR else 1):
+                _join(nodes, start.node + conductor, end.node + conductor)
+    for k in range(len(buses)):
+        buses[k].island, buses[k].slack, buses[k].datum = nodes[_root(nodes, buses[k].node)].bus, -1, -1
+    for by_default in range(2):  # a neutral that has lost its earth is measured from its first bus
+        for k in range(len(buses)):
+            if buses[k].type == System.BIPOLAR and (buses[k].grounded or by_default == 1):
+                joined = _join(nodes, buses[k].node + 1, earth)
+                nodes[buses[k].node + 1].pinned |= int(joined or buses[k].grounded)
+    while _form(buses, nodes, units):
+        pass
+    for k in range(len(nodes)):
+        nodes[k].live = int(_root(nodes, k) == earth)
+    for k in range(len(loads)):
+        loads[k].live = nodes[loads[k].plus].live & nodes[loads[k].minus].live
+    for k in range(len(units)):
+        unit = units[k]
+        unit.live = int(unit.online) & nodes[unit.plus].live & nodes[unit.minus].live
+        if unit.is_ac:
+            unit.live &= nodes[buses[unit.bus].node].live
+            island = buses[buses[unit.bus].island]
+            if unit.live and holds_frequency(unit) and island.slack < 0:
+                island.slack, island.datum = k, unit.bus
+    for k in range(len(buses)):
+        island = buses[buses[k].island]
+        if island.datum < 0:
+            island.datum = k
+        buses[k].slack, buses[k].datum, buses[k].fed = island.slack, island.datum, 0
+    for k in range(len(buses)):
+        if nodes[buses[k].node].live or (buses[k].type == System.BIPOLAR and nodes[buses[k].node + 2].live):
+            buses[buses[k].subgrid].fed = 1
+    for k in range(len(buses)):
+        if buses[k].subgrid == k and not buses[k].fed:
+            net.fault = Failure.UNFORMED.value * CODE_STEP + k
+
+
+def _form(buses: Any, nodes: Any, units: Any) -> bool:
+    """Tie what each forming unit forms. A converter forms one side only when its other side is live."""
+    earth, changed = len(nodes) - 1, False
+    for k in range(len(units)):
+        unit, ac_node = units[k], buses[units[k].bus].node
+        control = unit.control
+        if not unit.online:
+            continue
+        if unit.energy == Energy.CONVERTER:
+            if control == Control.AC_SLACK and _root(nodes, unit.plus) == _root(nodes, unit.minus) == earth:
+                changed |= _join(nodes, ac_node, earth)
+            elif control >= Control.DC_SLACK and _root(nodes, ac_node) == earth:
+                changed |= _join(nodes, unit.plus, unit.minus)
+        elif control == Control.DROOP or holds_frequency(unit) or (control == Control.VOLTAGE and not unit.is_ac):
+            changed |= _join(nodes, unit.plus, unit.minus)
+    return changed

@@ -1,0 +1,150 @@
+"""Writes a network into tables, in one piece of memory behind a header."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridstep_core.compiler import compile_kernel, jit_is_disabled
+from gridstep_core.fields import Ints
+from gridstep_core.memory import KERNEL, address_of, view
+from plant.network.element import Element, Pole, System
+from plant.network.model import Network
+from plant.network.passive import Short, Transformer
+from plant.network.units import Battery, Converter, Solar, Wind
+from plant.nodal import sparse
+from plant.nodal.tables import BUS, HEADER, LINE, LOAD, NODE, SHUNT, UNIT, Energy
+
+_ENERGIES = {Battery: Energy.BATTERY, Solar: Energy.SOLAR, Wind: Energy.WIND, Converter: Energy.CONVERTER}
+_interpreted: list[object] = []  # callbacks, which must outlive their callers
+
+
+def kernel_address(function: Callable[[Any], None]) -> int:
+    """Of `function`, compiled for a header."""
+    if not jit_is_disabled():
+        return compile_kernel(function, HEADER)
+
+    def interpret(address: int) -> None:
+        with np.errstate(all="ignore"):
+            function(view(address, 1, HEADER)[0])
+
+    _interpreted.append(callback := KERNEL(interpret))
+    return int(ctypes.cast(callback, ctypes.c_void_p).value or 0)
+
+
+class Layout:
+    """`layout["units"]` is a table. Add a solver's own tables, then `pack`.
+
+    `widths` gives each bus's number of unknowns, and `unit_widths` each unit's, which come before its bus's.
+    """
+
+    def __init__(self, network: Network, widths: Sequence[int], unit_widths: Sequence[int], coupled: bool) -> None:
+        self.network = network
+        families: dict[str, tuple[np.dtype[Any], Sequence[Element]]] = {
+            "buses": (BUS, network.buses),
+            "lines": (LINE, network.lines),
+            "shunts": (SHUNT, network.shunts),
+            "loads": (LOAD, network.loads),
+            "units": (UNIT, network.units),
+        }
+        self.tables = {name: _rows(dtype, elements) for name, (dtype, elements) in families.items()}
+        self.places = {e.name: (name, k) for name, (_, elements) in families.items() for k, e in enumerate(elements)}
+        self.memory: Ints = np.zeros(0, np.int64)
+        self.header: Any = np.zeros(1, HEADER).view(np.recarray)[0]
+        for name in ("frequency", "f_min", "f_max", "base_power", "enforce_limits"):
+            self.header[name] = getattr(network, name)
+        self.header.load_scale = 1.0
+
+        edges = [line.buses for line in network.lines] + [unit.buses for unit in network.all(Converter) if coupled]
+        order, self.filled_edges = sparse.minimum_degree(len(network.buses), edges)
+        self._number(order, widths, unit_widths)
+        self._describe_connections()
+
+    def __getitem__(self, table: str) -> Any:
+        return self.tables[table]
+
+    def value(self, element: str, field: str) -> NDArray[Any]:
+        """One field of one element, as an array on the tables' memory."""
+        table, index = self.places[element]
+        return self.tables[table][field][index, ...]
+
+    def add_matrix(self, entry_count: int, factor_count: int) -> None:
+        self.tables |= {
+            "slots": np.zeros(self.size, sparse.SLOT),
+            "entries": np.zeros(entry_count, sparse.ENTRY),
+            "factors": np.zeros(factor_count, sparse.FACTOR),
+        }
+        self.tables |= {name: np.zeros(self.size + 1) for name in ("right", "x", "change", "earlier")}
+
+    @property
+    def word_count(self) -> int:
+        return (HEADER.itemsize + sum(table.nbytes for table in self.tables.values())) // 8
+
+    def pack(self, memory: Ints | None = None) -> None:
+        """Move the header and the tables into `memory`."""
+        self.memory = np.zeros(self.word_count, np.int64) if memory is None else memory
+        free = self.memory.view(np.uint8)
+        header: Any = free[: HEADER.itemsize].view(HEADER).view(np.recarray)
+        header[0], free = self.header, free[HEADER.itemsize :]
+        self.header = header[0]
+        for name, table in self.tables.items():
+            moved = free[: table.nbytes].view(table.dtype)
+            moved[:], self.tables[name] = table, moved
+            self.header[name], self.header[f"{name}_count"] = address_of(free), len(table)
+            free = free[table.nbytes :]
+
+    def _number(self, order: list[int], widths: Sequence[int], unit_widths: Sequence[int]) -> None:
+        network = self.network
+        owners: list[int] = []
+        units_at: dict[int, list[int]] = {}
+        for index, unit in enumerate(network.units):
+            units_at.setdefault(unit.bus, []).append(index)
+        for bus in order:
+            for index in units_at.get(bus, ()):
+                self["units"]["column"][index] = len(owners)
+                owners += [bus] * unit_widths[index]
+            self["buses"]["node"][bus] = len(owners)
+            owners += [bus] * widths[bus]
+        self.size = len(owners)
+        self.tables["nodes"] = np.zeros(self.size + 1, NODE)
+        self["nodes"]["bus"][:-1] = owners
+        for subgrid in network.subgrids():
+            self["buses"]["subgrid"][subgrid] = subgrid[0]
+
+    def _describe_connections(self) -> None:
+        network = self.network
+        for row, line in zip(self["lines"], network.lines, strict=True):
+            row["start"], row["end"] = line.buses
+            row["ratio"] = abs(network.turns_ratio(line)) if isinstance(line, Transformer) else 1.0
+        for row, shunt in zip(self["shunts"], network.shunts, strict=True):
+            self._attach(row, shunt)
+            row["is_short"] = isinstance(shunt, Short)
+        for table, elements in (("loads", network.loads), ("units", network.units)):
+            for row, element in zip(self[table], elements, strict=True):
+                self._attach(row, element)
+                row["is_ac"], row["v_nominal"] = network.system(element) == System.AC, network.nominal_voltage(element)
+        for row, unit in zip(self["units"], network.units, strict=True):
+            row["energy"], row["dc_bus"] = _ENERGIES.get(type(unit), Energy.FUEL), unit.buses[-1]
+
+    def _attach(self, row: Any, element: Any) -> None:
+        """A bipolar bus's nodes are its positive pole, its neutral and its negative pole."""
+        node = self["buses"]["node"][element.buses[-1]]
+        row["bus"], row["plus"], row["minus"] = element.bus, node, self.size
+        if self.network.buses[element.buses[-1]].type == System.BIPOLAR:
+            row["plus"] = node + (element.pole == Pole.NEGATIVE)
+            row["minus"] = node + (1 if element.pole == Pole.POSITIVE else 2)
+
+
+def _rows(dtype: np.dtype[Any], elements: Sequence[Element]) -> NDArray[Any]:
+    table = np.zeros(len(elements), dtype)
+    for name in dtype.names or ():
+        values = [element._values.get(name, 0) for element in elements]
+        if dtype[name].shape:
+            values = [np.broadcast_to(value, dtype[name].shape) for value in values]
+        if values:
+            table[name] = values
+    return table

@@ -1,0 +1,31 @@
+"""The quasi-static plant."""
+
+from __future__ import annotations
+
+from gridstep_core.errors import InputError
+from plant.network.passive import Phases, Short
+from plant.nodal.block import NetworkPlant
+from plant.powerflow.flow import PowerFlow
+
+
+def starting_flow(plant: NetworkPlant) -> PowerFlow:
+    flow = PowerFlow(plant.network).solve()
+    if dead := flow.dead_buses():
+        plant.warnings.append(f"At the start nothing forms the grid at {plant.network.name_buses(dead)}.")
+    return flow
+
+
+class QuasiStatic(NetworkPlant):
+    """A network as a power flow at each step. Every unit sits on its primary control's steady state."""
+
+    kind = "quasi_static"
+
+    def setup(self) -> None:
+        for short in self.network.all(Short):
+            if short.phases != Phases.ABCG:
+                raise InputError(f'{short.where}: an unbalanced short circuit needs plant = "circuit".')
+        if unbalanced := [load.name for load in self.network.loads if load.shares.max() > load.shares.min()]:
+            self.warnings.append(f"The power flow takes {', '.join(unbalanced[:4])} as balanced.")
+        flow = starting_flow(self)
+        flow.totals.sequential = False
+        self.hold(flow.layout, flow.kernel)
