@@ -23,10 +23,11 @@ from gridstep_core.block import unchecked
 from gridstep_core.compiler import compile_kernel
 from gridstep_core.compiler.machine import host_cpu
 from gridstep_core.loop.budget import NOT_RUN
+from gridstep_core.loop.clock import cpu_time_ns
 from gridstep_core.loop.program import Program
 from gridstep_core.loop.tables import LOOP, TASK
 from gridstep_core.memory import I64, address_of, view
-from gridstep_core.system import MONOTONIC, THREAD_CPU_TIME, read_clock_ns
+from gridstep_core.system import MONOTONIC, read_clock_ns
 
 _MAX_WINDOWS = 256
 _USUAL_MIN_WINDOW_STEPS = 32
@@ -104,7 +105,7 @@ def _after_step(probe: Any) -> None:
     has_slack = not loop.paced or loop.next_due_ns - end_ns > _SLACK_NS
     # A step in which the thread lost its CPU says nothing about the blocks. Waiting for a device is no loss.
     if has_slack and end_ns - loop.mark_wall_ns > _LONG_STEP_NS and not loop.waited_ns:
-        cpu_ns = read_clock_ns(THREAD_CPU_TIME, probe.timespec) - loop.mark_cpu_ns
+        cpu_ns = cpu_time_ns(loop) - loop.mark_cpu_ns
         if end_ns - loop.mark_wall_ns - cpu_ns > _LOST_CPU_NS:
             return
     for index in range(len(tasks)):

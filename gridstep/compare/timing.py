@@ -24,7 +24,7 @@ _RUN_TO_RUN = 0.03  # what remains between two quiet runs, from the placing of c
 _OTHER_PLATFORM = math.log(2)
 _STANDARD_ERRORS = 2.5
 _MIN_WINDOWS = 8
-_SMOOTHED_WINDOWS = 5
+_SMOOTHED_WINDOWS = 7
 _RESOLUTION_NS = 30  # about one reading of the clock
 
 
@@ -93,8 +93,8 @@ def _estimates(name: str, old: Samples, new: Samples) -> list[_Estimate]:
     fixed_margin = _RUN_TO_RUN + _OTHER_PLATFORM * (old.platform != new.platform)
 
     def estimate(chosen: Ints) -> _Estimate:
-        weights = old_ns[chosen]
-        change = np.log(new_ns[chosen] / new.clock_ns[chosen] * old.clock_ns[chosen] / weights)
+        weights = _smoothed(old_ns[chosen])
+        change = np.log(new_ns[chosen] / new.clock_ns[chosen] * old.clock_ns[chosen] / old_ns[chosen])
         scatter = 1.48 * np.median(np.abs(np.diff(change))) / math.sqrt(2)  # a robust standard deviation
         margin = math.exp(fixed_margin + _STANDARD_ERRORS * scatter / math.sqrt(len(chosen)))
         low, high = _total(change - overstated[chosen], weights), _total(change + understated[chosen], weights)
@@ -108,8 +108,12 @@ def _estimates(name: str, old: Samples, new: Samples) -> list[_Estimate]:
     return [estimate(np.sort(ranked[:count])) for count in counts]
 
 
+def _smoothed(values: Floats) -> Floats:
+    """A running median, which takes out the windows that an interrupt fell in."""
+    medians = np.median(np.lib.stride_tricks.sliding_window_view(values, _SMOOTHED_WINDOWS), axis=1)
+    return np.pad(medians, _SMOOTHED_WINDOWS // 2, "edge")
+
+
 def _total(log_ratios: Floats, weights: Floats) -> float:
-    """The ratio of total times. A running median first takes out the windows that an interrupt fell in."""
-    padded = np.pad(log_ratios, _SMOOTHED_WINDOWS // 2, "reflect")
-    smoothed = np.median(np.lib.stride_tricks.sliding_window_view(padded, _SMOOTHED_WINDOWS), axis=1)
-    return float(np.average(np.exp(smoothed), weights=weights))
+    """The ratio of total times."""
+    return float(np.average(np.exp(_smoothed(log_ratios)), weights=weights))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import io
 import re
@@ -12,8 +13,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from gridstep.output_files import replacing
+from gridstep.output_files import refuse_to_replace, replacing
+from gridstep.results import comtrade
 from gridstep.results.recording import Recording
+from gridstep.results.result import Result, open_recording
 from gridstep_core.errors import InputError, suggest
 from gridstep_core.signals import element_names
 
@@ -79,8 +82,19 @@ WRITERS: dict[str, Callable[[Recording, Path], None]] = {
 }
 
 
-def export(recording: Recording, file_format: str, path: Path) -> None:
-    if file_format not in WRITERS:
-        raise InputError(f"--format: there is no format '{file_format}'. {suggest(file_format, WRITERS)}")
-    with replacing(path) as temporary:
-        WRITERS[file_format](recording, temporary)
+def export(result: Result, file_format: str | None, path: Path, overwrite: bool) -> list[Path]:
+    """Returns the files written. With no format, the file's ending decides."""
+    name = (file_format or path.suffix[1:] or "csv").lower()
+    name = "comtrade" if name == "cfg" else name
+    if name not in (known := [*WRITERS, *comtrade.REVISIONS]):
+        raise InputError(f"--format: there is no format '{name}'. {suggest(name, known)}")
+    paths = [path] if name in WRITERS else comtrade.file_pair(path)
+    for target in () if overwrite else paths:
+        refuse_to_replace(target)
+    with contextlib.ExitStack() as stack:
+        temporaries = [stack.enter_context(replacing(target)) for target in paths]
+        if name in WRITERS:
+            WRITERS[name](open_recording(result), *temporaries)
+        else:
+            comtrade.write_comtrade(result, comtrade.REVISIONS[name], *temporaries)
+    return paths

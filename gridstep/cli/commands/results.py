@@ -39,23 +39,24 @@ def export(
     directory: ResultFolder,
     output: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
     file_format: Annotated[
-        str | None, typer.Option("--format", metavar="csv|parquet|mat", help="Default: by the file's ending.")
+        str | None,
+        typer.Option(
+            "--format", metavar="csv|parquet|mat|comtrade|comtrade1999", help="Default: by the file's ending."
+        ),
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a result's signals as CSV, Parquet or MAT."""
+    """Write a result's signals as CSV, Parquet, MAT or COMTRADE."""
     from gridstep.results import export as exports
-    from gridstep.results.result import load, open_recording
+    from gridstep.results.result import load
 
     result = load(directory)
-    if not overwrite:
-        refuse_to_replace(output)
-    exports.export(open_recording(result), (file_format or output.suffix[1:] or "csv").lower(), output)
+    paths = exports.export(result, file_format, output, overwrite)
     if result.status not in ("passed", "failed"):
         print(f"warning: {result.summary['message']}", file=sys.stderr)
     if result.summary["dropped_samples"]:
         print("warning: Samples were dropped in this run, so `t` has gaps.", file=sys.stderr)
-    print(output)
+    print(*paths, sep="\n")
 
 
 COMMANDS = {"report": report, "export": export}
