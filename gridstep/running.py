@@ -10,7 +10,6 @@ import shutil
 import signal
 import tempfile
 import threading
-import time
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -104,15 +103,16 @@ def execute(
     result = Result(directory, _opening_summary(scenario, program))
     step_s = scenario.assembly.timebase.step_s
     writer = RecordingWriter(directory / results.RECORDING_FILE, scenario.recorded, step_s, scenario.record_every_steps)
+    for block in program.io_blocks.values():
+        block.directory = directory
     failure = None
     with contextlib.closing(writer), _stopping_on_signals(runner):
         results.save(result)
-        start_s = time.monotonic()
         try:
             runner.run(writer.write, lambda: on_poll(runner))
         except GridstepError as error:
             failure = f"{error} What was recorded until then is kept." if runner.steps_done else str(error)
-        _enter_measurements(result, scenario, runner, time.monotonic() - start_s)
+        _enter_measurements(result, scenario, runner)
     _judge(result, scenario, runner, describe_fault(program) or failure)
     try:
         results.save(result)
@@ -154,20 +154,26 @@ def _opening_summary(scenario: Scenario, program: Program) -> dict[str, Any]:
         "links": {},
         "background": {},
         "notes": list(scenario.warnings),
-        "scenario": describe_scenario(scenario),
+        "scenario": describe_scenario(scenario) | _origin(scenario),
         "versions": describe_versions(),
         "host": describe_host(),
     }
 
 
-def _enter_measurements(result: Result, scenario: Scenario, runner: Runner, wall_s: float) -> None:
+def _origin(scenario: Scenario) -> dict[str, str]:
+    """Where a replay finds the scenario from another folder. A shipped one is found by its name."""
+    path = scenario.document.path
+    return {"path": str(path.absolute())} if scenario.document.label == str(path) else {}
+
+
+def _enter_measurements(result: Result, scenario: Scenario, runner: Runner) -> None:
     grant = dataclasses.asdict(runner.grant)
     summary = result.summary
     summary["notes"] += grant.pop("notes")
     summary["host"]["granted"] = grant
     summary |= {
         "steps": runner.steps_done,
-        "wall_s": wall_s,
+        "wall_s": runner.wall_s,
         "dropped_samples": int(runner.program.loop.dropped_rows),
         "timing": summarise_timing(runner.program),
         "calibration": calibration.summarise(runner.program),
@@ -185,7 +191,11 @@ def _enter_measurements(result: Result, scenario: Scenario, runner: Runner, wall
 
 def _final_values(scenario: Scenario) -> dict[str, Any]:
     shown = (s for s in scenario.assembly.signals.values() if s.field.role in (Role.OUTLET, Role.INLET, Role.PARAM))
-    values = {s.name: s.data.item() for s in (*shown, *scenario.recorded) if not s.shape}
+    values = {
+        s.name: s.data.item()
+        for s in (*shown, *scenario.recorded)
+        if not s.shape and s.name not in scenario.assembly.unseen
+    }
     return {name: value if math.isfinite(value) else None for name, value in values.items()}
 
 

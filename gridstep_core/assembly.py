@@ -68,6 +68,7 @@ class Assembly:
         self.signals: dict[str, Signal] = {}
         self.schedule = Schedule(self.timebase)
         self.order: list[Task] | None = None  # replaces the usual one
+        self.unseen: set[str] = set()  # signals of remote blocks that their link does not bring back
 
     def add(
         self, name: str, block: Block, every_steps: int = 1, delay_steps: int = 0, budget_s: float | None = None

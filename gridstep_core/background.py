@@ -17,7 +17,7 @@ from gridstep_core.errors import GridstepError, InputError
 from gridstep_core.fields import Role, outlet, param, scratch
 from gridstep_core.io_block import IoBlock
 from gridstep_core.loop import clock
-from gridstep_core.loop.tables import UNLIMITED
+from gridstep_core.loop.tables import UNLIMITED, Ending
 from gridstep_core.mailbox import Mailbox
 from gridstep_core.memory import I64, address_of, copy_bytes, view
 from gridstep_core.record import Record
@@ -87,6 +87,7 @@ class BackgroundBlock(IoBlock):
             deadline_ns = start_ns + int(self.timeout * 1e9)
             while header[_NUMBER] != self.asked_count and clock.now_ns(loop) < deadline_ns:
                 if clock.stop_requested(loop):
+                    loop.ending = Ending.STOPPED.value
                     return
                 mailbox.await_post(self.answer_box, loop, deadline_ns)
                 mailbox.fetch(self.answer_box, self.answer_address)

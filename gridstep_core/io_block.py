@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from gridstep_core.block import Block, built_in
@@ -22,6 +23,8 @@ class IoBlock(Block):
 
     section: ClassVar[str]  # the key of a result under which its `statistics` stand
 
+    directory: Path | None = None  # of the result, for files of its own
+
     loop_address: int = built_in("", "Where the loop's table is", int)
 
     def loop(self) -> Any:
@@ -29,6 +32,13 @@ class IoBlock(Block):
 
     def place(self, timebase: Timebase) -> None:
         """Called after `setup`, with the loop's own step. It may raise `InputError`."""
+
+    def prepare(self, interpreted: bool, on_compile: Callable[[str], None]) -> None:
+        """Called when the scenario is compiled: build what the run needs. It may raise `InputError`."""
+
+    def describe(self) -> list[str]:
+        """Lines for `gridstep check`."""
+        return []
 
     def before_run(self, record: Record, stopping: Callable[[], bool]) -> None:
         """Open ports and start threads. It may raise `Fault`, and gives up when `stopping()` is true."""

@@ -33,17 +33,21 @@ def write_report(result: Result, path: Path, start_s: float | None = None, end_s
         raise InputError(f"{result.directory}: nothing was recorded between --from and --to; widen the window.")
     thinned = thin(recording, [reference for *_, references in plots for reference in references], first_step, end_step)
 
+    data = [_plot_data(title, unit, references, thinned) for title, unit, references in plots]
+    write_page(_HERE / "page.html", path, result=result.summary, wording=wording, thinned=thinned, plots=data)
+
+
+def write_page(template: Path, path: Path, **values: Any) -> None:
+    """One file from a template, with `style`, and with `scripts`: Plotly and the .js file beside the template."""
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE), autoescape=True, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.FileSystemLoader(template.parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["quantity"] = _quantity
-    page = environment.get_template("page.html").generate(
-        result=result.summary,
-        wording=wording,
-        thinned=thinned,
-        plots=[_plot_data(title, unit, references, thinned) for title, unit, references in plots],
+    scripts = (_plotly_file(), template.with_suffix(".js"))
+    page = environment.get_template(template.name).generate(
         style=markupsafe.Markup((_HERE / "page.css").read_text(encoding="utf-8")),
-        scripts=[markupsafe.Markup(file.read_text(encoding="utf-8")) for file in (_plotly_file(), _HERE / "page.js")],
+        scripts=[markupsafe.Markup(file.read_text(encoding="utf-8")) for file in scripts],
+        **values,
     )
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", errors="replace") as file:
         file.writelines(page)

@@ -68,7 +68,7 @@ def _run_step(loop: Any, tasks: Any, step: int, time_ns: int) -> None:
         waited_ns = loop.waited_ns
         if runs:
             loop.is_due = is_due
-            _run_block(loop, task, step)
+            run_block(loop, task, step)
         if is_due or runs:
             _guard(loop, task, index)
         if task.delay_steps:
@@ -78,7 +78,7 @@ def _run_step(loop: Any, tasks: Any, step: int, time_ns: int) -> None:
             task.last_ns = time_ns - start_ns - (loop.waited_ns - waited_ns) if runs else budget.NOT_RUN
 
 
-def _run_block(loop: Any, task: Any, step: int) -> None:
+def run_block(loop: Any, task: Any, step: int) -> None:
     copies = view(loop.copies, loop.copy_count, COPY)
     for index in range(task.first_copy, task.end_copy if loop.is_due else 0):
         copy_bytes(copies[index].target, copies[index].source, copies[index].byte_count)
@@ -91,7 +91,7 @@ def _guard(loop: Any, task: Any, task_index: int) -> None:
     if view(task.fault, 1, I64)[0]:
         loop.ending, loop.culprit = Ending.BLOCK_FAULT.value, task_index
         return
-    if not _all_finite(task.watched, task.watched_count):
+    if not all_finite(task.watched, task.watched_count):
         loop.ending, loop.culprit = Ending.NOT_FINITE.value, task_index
         return
     trips = view(loop.trips, loop.trip_count, TRIP)
@@ -102,7 +102,7 @@ def _guard(loop: Any, task: Any, task_index: int) -> None:
 
 
 @unchecked
-def _all_finite(address: int, count: int) -> bool:
+def all_finite(address: int, count: int) -> bool:
     # On the bits, because an integer reduction vectorises and a float one does not.
     bits = view(address, count, I64)
     not_finite = 0

@@ -135,6 +135,7 @@ class Program:
             row.function = self._python_step(task) if self.interpreted else self._compiled_step(task)
         if isinstance(record.block, IoBlock):
             row.is_io, record.block.loop_address = True, address_of(self.loop_memory)
+            record.block.prepare(self.interpreted, self._on_compile)
         row.record, row.every_steps = record.address, task.every_steps
         row.time, row.fault = address_of(record.view("t")), address_of(record.view("fault"))
         row.watched, row.watched_count = address_of(record.watched), record.watched.size

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -46,6 +47,7 @@ class Runner:
         self.grant = HostGrant()
         self._request = request or HostRequest()
         self._stopping = False
+        self._start_s = self._end_s = 0.0
         self._making_safe = threading.Lock()
         self._warm = threading.Event()
         self._done = threading.Event()
@@ -55,6 +57,11 @@ class Runner:
     @property
     def steps_done(self) -> int:
         return int(self.program.loop.shared[STEPS_DONE]) if self._warm.is_set() else 0
+
+    @property
+    def wall_s(self) -> float:
+        """Of the steps alone, without handshakes, the host's preparation and the warm-up."""
+        return (self._end_s or time.monotonic()) - self._start_s if self._warm.is_set() else 0.0
 
     @property
     def ending(self) -> Ending:
@@ -116,8 +123,10 @@ class Runner:
                 self.program.warm_up()
                 if self._stopping:  # the warm-up undid the request
                     self.request_stop()
+                self._start_s = time.monotonic()
                 self._warm.set()
                 self.program.run()
+                self._end_s = time.monotonic()
                 self._make_safe()
         except BaseException as error:
             self._error = error

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 
-def _table(integers: str, floats: str = "", **arrays: int) -> np.dtype[Any]:
+def table(integers: str, floats: str = "", **arrays: int) -> np.dtype[Any]:
     return np.dtype(
         [(name, np.int64) for name in integers.split()]
         + [(name, np.float64) for name in floats.split()]
@@ -47,18 +47,18 @@ STOP_REQUESTED, ROWS_READ, ROWS_WRITTEN, STEPS_DONE = 0, 1, 16, 17
 COMPUTE_HISTOGRAM, LATENESS_HISTOGRAM, FIRST_TASK_HISTOGRAM = range(3)
 
 # A name without a unit or "count" is an address, an index or a flag.
-TASK = _table(
+TASK = table(
     "function record time fault every_steps countdown first_copy end_copy first_trip end_trip "
     "watched watched_count outlets outlet_bytes delay_steps delay_line delayed_outlets "
     "budget_ns last_ns overrun_count is_io is_remote"
 )
-COPY = _table("source target byte_count")
-TRIP = _table("address type count", "low high")
-TRACK = _table("address type knot end_knot")
-KNOT = _table("", "position value")
-COLUMN = _table("address type count")
-WORST_STEP = _table("step cause lateness_ns compute_ns task task_ns", "severity")
-LOOP = _table(
+COPY = table("source target byte_count")
+TRIP = table("address type count", "low high")
+TRACK = table("address type knot end_knot")
+KNOT = table("", "position value")
+COLUMN = table("address type count")
+WORST_STEP = table("step cause lateness_ns compute_ns task task_ns", "severity")
+LOOP = table(
     "fault ending culprit step_count paced spin_ns simulated_clock "
     "tasks task_count plant_count copies copy_count trips trip_count tracks track_count knots knot_count "
     "ring ring_rows row_width columns column_count record_every_steps dropped_rows "

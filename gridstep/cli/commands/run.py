@@ -27,6 +27,9 @@ def run(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
     python: Annotated[bool, typer.Option("--python", help="Run the steps uncompiled, for a debugger.")] = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
+    replayable: Annotated[
+        bool, typer.Option("--replayable", help="Record all that `gridstep replay` needs of the controllers.")
+    ] = False,
     repeat: Repeat = 1,
     junit: JUnitFile = None,
 ) -> None:
@@ -45,6 +48,10 @@ def run(
         if junit and not overwrite:
             refuse_to_replace(junit)
         loaded = load_scenario(scenario, parse_assignments(assignments or ()), realtime)
+        if replayable:
+            from gridstep.replaying import make_replayable
+
+            make_replayable(loaded)
         program = compile_scenario(loaded, python, terminal.announce_compiling)
         if out:
             directory = results.claim_directory(out, overwrite)

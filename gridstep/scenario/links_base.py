@@ -1,0 +1,171 @@
+"""What every kind of link has: its common keys, and the steps from a table to a link end."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+
+from pydantic import Field
+
+from gridstep.scenario.draft import Draft
+from gridstep.scenario.validation import Count, Model, Names, in_unit
+from gridstep_core.errors import InputError
+from gridstep_core.signals import Signal
+from hil.bus import TO_DEVICE, TO_HOST, Bus, End, host_end
+from hil.bus_device import BusDevice
+from hil.bus_end import BusEnd
+from hil.link_end import LinkEnd, Rules
+from hil.process import StandIn
+from hil.remote import RemotePart
+from hil.stepper import Stepper
+
+Wait = Annotated[float, in_unit("s"), Field(ge=0, le=1e6)]
+Limit = Annotated[float, in_unit("s"), Field(gt=0, le=1e6)]
+Rate = Annotated[Count, Field(gt=0, le=10**9)]
+PYTHON = "python"
+
+
+class LinkTable(Model):
+    """The keys of every link. A kind of link adds its own in a subclass."""
+
+    kind: str
+    blocks: Names
+    outputs: Names | None = None
+    device: str = PYTHON
+    precision: Literal["double", "single"] | None = None
+    max_age: Limit | None = None
+    max_misses: Any = 0
+    wait: Wait | None = None
+    timeout: Limit = 5.0
+    connect_timeout: Limit | None = None
+    limits: dict[str, Any] = Field(default_factory=dict)
+    faults: dict[str, Any] | None = None
+
+
+class Traffic(NamedTuple):
+    """How long one exchange keeps the line busy, and the sum that shows it."""
+
+    time_s: float
+    arithmetic: str
+
+
+_Table = TypeVar("_Table", bound=LinkTable)
+
+
+class Link(Generic[_Table]):
+    """A link of a scenario. Its methods are called in the order in which they stand, and may raise `InputError`."""
+
+    table_class: ClassVar[type[LinkTable]] = LinkTable
+    end_class: ClassVar[type[LinkEnd]]
+    runs_firmware: ClassVar[bool] = False  # whether `device` may name a firmware target
+    in_loop: ClassVar[bool] = False  # whether the loop itself moves the bytes
+
+    part: RemotePart
+    rules: Rules
+    paced: bool
+    stand_in: StandIn | None = None  # on the host, if no hardware is named
+    inherited: list[str] | None = None  # in that process: the arguments of `StandIn.start`
+
+    def __init__(self, name: str, table: _Table, draft: Draft) -> None:
+        self.name, self.table, self.draft = name, table, draft
+        self.precision = table.precision or "double"
+
+    @property
+    def names_hardware(self) -> bool:
+        """If not, Gridstep starts a second process as the device."""
+        return True
+
+    def mapped(self) -> list[Signal] | None:
+        """The signals that the user's own map names, if there is one."""
+        return None
+
+    def lay_out(self) -> None:
+        """`part` is known: give each of its signals a place on the wire."""
+
+    def traffic(self) -> Traffic | None:
+        return None
+
+    def describe_map(self) -> list[str]:
+        return self.part.map_text.splitlines()[1:]
+
+    def attach(self, end: Any) -> None:
+        """Tell the host's end how to reach the device."""
+        raise NotImplementedError
+
+    def serve(self, stepper: Stepper, say: Callable[[str], None], stopping: Callable[[], bool]) -> None:
+        """Be the device."""
+        raise NotImplementedError
+
+    def remote_signal(self, reference: str) -> Signal:
+        """A signal as the device's block calls it."""
+        signal = self.draft.signal(reference)
+        tasks = self.draft.assembly.tasks[self.name].stands_for
+        if all(task.name != signal.block for task in tasks):
+            fed = [wire.target.name for task in tasks for wire in task.wires if wire.source.overlaps(signal)]
+            fix = f"write {fed[0]}, the inlet that it feeds" if fed else "name a field of a block in `blocks`"
+            raise InputError(f"'{signal.block}' is not behind this link; {fix}.")
+        return signal
+
+
+class BusLink(Link[_Table]):
+    """A link that a thread drives. A subclass defines `bus`."""
+
+    end_class = BusEnd
+
+    def bus(self, end: End) -> Bus:
+        """The back end for the host, or for the device if `end.is_host` is false. It is not opened yet."""
+        raise NotImplementedError
+
+    @property
+    def control_names(self) -> list[str]:
+        return [f"{self.name}.{name}" for name in (*TO_DEVICE, *TO_HOST)]
+
+    @property
+    def map_hash(self) -> int:
+        return zlib.crc32(repr((self.part.map_hash, self.part.setup_hash, self.describe_map())).encode()) or 1
+
+    def attach(self, end: BusEnd) -> None:
+        end.make_bus, end.map_hash = self.bus, self.map_hash
+
+    def serve(self, stepper: Stepper, say: Callable[[str], None], stopping: Callable[[], bool]) -> None:
+        bus = self.bus(host_end(self.part).other())
+        if not set(range(len(TO_DEVICE))) <= set(bus.received):
+            raise InputError(f"Gridstep can only be the device if the map has {', '.join(self.control_names)}.")
+        BusDevice(stepper, bus, self.map_hash, self.rules, say).serve(stopping)
+
+    def places(self, reference: str) -> list[tuple[bool, int]]:
+        """For each element: whether the host sends it, and its place in that direction's array."""
+        if reference in self.control_names:
+            direction, place = divmod(self.control_names.index(reference), len(TO_DEVICE))
+            return [(not direction, place)]
+        return [self._places[element.address] for element in self.remote_signal(reference).elements()]
+
+    @cached_property
+    def _places(self) -> dict[int, tuple[bool, int]]:
+        end = host_end(self.part)
+        return {
+            value.signal.address: (values is end.sends, place)
+            for values in (end.sends, end.receives)
+            for place, value in enumerate(values)
+            if value.signal
+        }
+
+    def require_all(self, sent: set[int], received: set[int], key: str) -> None:
+        """Refuse a map that leaves out a value which has to cross."""
+        end = host_end(self.part)
+        sides = ((end.sends, sent), (end.receives, received))
+        missing = [v.name for values, places in sides for p, v in enumerate(values) if v.signal and p not in places]
+        if missing:
+            listed = ", ".join(missing[:12]) + (f" and {len(missing) - 12} more" if len(missing) > 12 else "")
+            raise InputError(f"{key}: wires, events or trips need {listed} to cross the link; add each to it.")
+
+
+def by_signal(table: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """TOML reads the key `mpc.gates`, without quotes, as two tables. This takes both spellings."""
+    for key, value in table.items():
+        if "." not in key and isinstance(value, dict):
+            yield from ((f"{key}.{field}", inner) for field, inner in value.items())
+        else:
+            yield key, value

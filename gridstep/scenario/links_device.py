@@ -1,0 +1,45 @@
+"""The device that Gridstep starts when a link names no hardware."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gridstep.scenario.links_base import PYTHON, Link
+from gridstep.shadowing import ROOT
+from gridstep_core.compiler import compile_step
+from gridstep_core.errors import InputError, suggest
+from hil.process import StandIn
+
+_NATIVE_TARGETS = (PYTHON, "posix")
+# It must be this Gridstep, whatever the folder holds. -P keeps that folder off the path.
+_START = "import sys; sys.path.insert(0, sys.argv.pop(1)); from gridstep.link_device import stand_in; stand_in()"
+
+
+def choose_stand_in(link: Link[Any]) -> StandIn | None:
+    device = link.table.device
+    if device != PYTHON:
+        if not link.runs_firmware:
+            raise InputError(f'firmware is started on a serial link only; remove this key, or write "{PYTHON}".')
+        firmware = importlib.import_module("gridstep.firmware_device")
+        if device not in firmware.TARGETS:
+            raise InputError(f"there is no device '{device}'. {suggest(device, [PYTHON, *firmware.TARGETS])}")
+    if link.names_hardware:
+        return None
+
+    def command(folder: Path, interpreted: bool, on_compile: Callable[[str], None]) -> list[str]:
+        if device != PYTHON:
+            return list(firmware.device_command(device, link.part, folder))
+        for task in () if interpreted else link.part.tasks:  # here, so that a mistake in a step has its usual message
+            compile_step(task.record, lambda name=task.name: on_compile(name))  # type: ignore[misc]
+        document, job = link.draft.document, folder / "job.pickle"
+        job.write_bytes(
+            pickle.dumps((document.path.absolute(), document.overrides, link.name, link.paced, interpreted))
+        )
+        return [sys.executable, "-P", "-c", _START, str(ROOT), str(job)]
+
+    return StandIn(device, command, is_emulated=device not in _NATIVE_TARGETS)

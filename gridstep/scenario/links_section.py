@@ -1,0 +1,159 @@
+"""The `links` section: moves blocks to devices."""
+
+from __future__ import annotations
+
+import fnmatch
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+from gridstep.scenario.draft import AlreadyReported, Draft
+from gridstep.scenario.extensions import Extension
+from gridstep.scenario.links_base import Link
+from gridstep.scenario.links_device import choose_stand_in
+from gridstep.scenario.links_rules import apply_limits, read_faults, resolve_rules
+from gridstep.scenario.validation import validate
+from gridstep_core.errors import InputError, located, suggest
+from gridstep_core.fields import Role
+from gridstep_core.signals import Signal
+from hil.faults import FaultPlan
+from hil.placement import place_links
+from hil.remote import common_period, select_part, select_tasks
+
+if TYPE_CHECKING:
+    from gridstep.scenario.build import Scenario
+
+ENTRY_POINT_GROUP = "gridstep.links"
+_SHIPPED = {
+    "serial": "links_serial:SerialLink",
+    "udp": "links_serial:UdpLink",
+    "modbus": "links_modbus:ModbusLink",
+    "can": "links_can:CanLink",
+}
+
+
+def link_class(kind: object) -> type[Link[Any]]:
+    if isinstance(kind, str) and kind in _SHIPPED:
+        entry = importlib.metadata.EntryPoint(kind, f"{__package__}.{_SHIPPED[kind]}", ENTRY_POINT_GROUP)
+    else:
+        installed = {entry.name: entry for entry in importlib.metadata.entry_points(group=ENTRY_POINT_GROUP)}
+        if not isinstance(kind, str) or kind not in installed:
+            what = "missing." if kind is None else f"there is no link of kind {kind!r}."
+            raise InputError(f"{what} {suggest(str(kind or ''), [*_SHIPPED, *installed])}")
+        entry = installed[kind]
+    try:
+        found = entry.load()
+    except Exception as error:
+        raise InputError(
+            f"'{kind}' could not be loaded from {entry.value} ({error}); reinstall its package."
+        ) from error
+    if not (isinstance(found, type) and issubclass(found, Link)):
+        raise InputError(f"'{kind}' names {entry.value}, which is not a subclass of gridstep.links.BusLink.")
+    return found
+
+
+class Links(Extension):
+    def __init__(self, draft: Draft) -> None:
+        super().__init__(draft)
+        self.links: dict[str, Link[Any]] = {}
+        self._faults: dict[str, FaultPlan | None] = {}
+        self._carried: dict[str, list[Signal] | None] = {}
+
+    def after_wiring(self) -> None:
+        draft = self.draft
+        for name, table in draft.tables("links"):
+            draft.broken.setdefault(name, None)
+            with draft.problems.at(f"links.{name}"):
+                with located("kind"):
+                    kind = link_class(table.get("kind"))
+                if valid := validate(kind.table_class, table, f"links.{name}", draft.problems):
+                    self._add(kind(name, valid, draft))
+
+    def _add(self, link: Link[Any]) -> None:
+        draft, assembly, name = self.draft, self.draft.assembly, link.name
+        self._faults[name] = read_faults(link)
+        with draft.problems.at(f"links.{name}: device"):
+            link.stand_in = choose_stand_in(link)
+        if any(fnmatch.filter(set(draft.broken) - {name}, pattern) for pattern in link.table.blocks):
+            raise AlreadyReported
+        with located("blocks"):
+            tasks = select_tasks(assembly, link.table.blocks)
+            for other in self.links:
+                if shared := {task.name for task in tasks} & {task.name for task in assembly.tasks[other].stands_for}:
+                    raise InputError(f"'{min(shared)}' is already behind the link '{other}'.")
+        del draft.broken[name]
+        assembly.add(name, link.end_class(), common_period(tasks)).stands_for = tasks
+        self.links[name] = link
+        self._carried[name] = link.mapped()
+        if link.table.outputs is not None:
+            with located("outputs"):
+                if self._carried[name] is not None:
+                    raise InputError("the link's own map says what crosses; remove this key.")
+                self._carried[name] = [signal for each in link.table.outputs for signal in _outputs(link, each)]
+
+    def finish(self, scenario: Scenario) -> None:
+        assembly, problems = self.draft.assembly, self.draft.problems
+        for name, link in self.links.items():
+            link.part = select_part(assembly, name, link.table.blocks, link.precision, self._carried[name])
+            link.paced = scenario.paced
+        with problems.at("links"):
+            place_links(assembly, {name: link.part.tasks for name, link in self.links.items()})
+        for name, link in self.links.items():
+            with problems.at(f"links.{name}"):
+                apply_limits(link)
+                link.lay_out()
+                link.rules = resolve_rules(link, self._faults[name], scenario.step_count)
+                end: Any = assembly.tasks[name].record.block
+                end.configure(link.part, link.rules, link.stand_in)
+                link.attach(end)
+                self._hide_what_stays_on_the_device(link, scenario)
+
+    def _hide_what_stays_on_the_device(self, link: Link[Any], scenario: Scenario) -> None:
+        assembly, tables = self.draft.assembly, self.draft.document.tables
+        assembly.unseen |= {name for name, signal in assembly.signals.items() if not link.part.shows(signal)}
+        unseen = [signal for signal in scenario.recorded if not link.part.shows(signal)]
+        named = [signal.name for check in scenario.checks for signal in check.signals]
+        named += [name for names in scenario.plots.values() for name in names]
+        named += [name for name in _as_list(tables.get("record", {}).get("signals")) if "*" not in name]
+        if lost := [name for name in dict.fromkeys(named) if not link.part.shows(assembly.signal(name))]:
+            raise InputError(
+                f"a check, a plot or the recording needs {', '.join(lost[:8])}, which the device does not send back; "
+                "add it to the link's `outputs` or its map."
+            )
+        scenario.recorded[:] = [signal for signal in scenario.recorded if signal not in unseen]
+        scenario.recorded += [
+            signal
+            for signal in map(assembly.signal, dict.fromkeys(named))
+            if any(map(signal.overlaps, unseen)) and not any(map(signal.overlaps, scenario.recorded))
+        ]
+
+
+def _as_list(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else names or []
+
+
+def _outputs(link: Link[Any], pattern: str) -> list[Signal]:
+    """A pattern with * picks outlets; any field can be named in full."""
+    if "*" not in pattern:
+        return [link.remote_signal(pattern)]
+    blocks = {task.name for task in link.draft.assembly.tasks[link.name].stands_for}
+    outlets = [s for s in link.draft.assembly.signals.values() if s.block in blocks and s.field.role is Role.OUTLET]
+    if not (matches := [signal for signal in outlets if fnmatch.fnmatchcase(signal.name, pattern)]):
+        raise InputError(f"no outlet behind this link matches '{pattern}'.")
+    return matches
+
+
+def links_of(scenario: Scenario) -> dict[str, Link[Any]]:
+    return next((extension.links for extension in scenario.extensions if isinstance(extension, Links)), {})
+
+
+def pick_link(scenario: Scenario, name: str | None) -> Link[Any]:
+    """The one that is named, or the only one."""
+    links = links_of(scenario)
+    if name in links or (name is None and len(links) == 1):
+        return links[name or next(iter(links))]
+    if not links:
+        raise InputError(f"{scenario.document.label} has no link; add a [links.NAME] table.")
+    raise InputError(f"{scenario.document.label}: name one of its links with --link. {suggest(name or '', links)}")
+
+
+EXTENSION = Links

@@ -1,0 +1,44 @@
+"""What a Modbus client and a server have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from hil.bus import Bus, End
+from hil.modbus.lines import ModbusLine
+from hil.modbus.registers import Point
+
+
+@dataclass(frozen=True)
+class Station:
+    sends: list[Point]
+    receives: list[Point]
+    unit: int
+    label: str
+    response_timeout_s: float
+    open_line: Callable[[], ModbusLine]
+
+
+class ModbusBus(Bus):
+    def __init__(self, end: End, station: Station) -> None:
+        super().__init__(end)
+        self.station, self.label = station, station.label
+        self.received = [point.place for point in station.receives]
+        self._is_open = False
+
+    def open(self) -> None:
+        self.raw_line = self.station.open_line()
+        self.line = self.end.with_faults(self.raw_line)
+        self._is_open = True
+
+    def close(self) -> None:
+        if self._is_open:
+            self.rejected_count += self.raw_line.rejected_count
+            self.reconnects = self.raw_line.reconnects
+            self.line.close()
+
+    def silence_hint(self) -> str:
+        if self.raw_line.is_serial and self.raw_line.heard_bytes:
+            return f"bytes came, but no valid frame for unit {self.station.unit}; check `baud`, `parity` and `unit`"
+        return f"it is silent; check its power, its wiring and that `unit` is {self.station.unit} at both ends"

@@ -1,0 +1,1 @@
+"""The binary protocol of docs/protocol.md, on a serial port or on UDP."""

@@ -1,0 +1,190 @@
+"""COBS framing and the CRC. The loop runs these compiled, and the handshake runs them as they are."""
+
+from __future__ import annotations
+
+import ctypes
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gridstep_core import system
+from gridstep_core.block import unchecked
+from gridstep_core.loop.tables import table
+from gridstep_core.memory import I64, U8, address_of, view
+
+VERSION = 1
+HELLO, STEP, SAFE, HEARTBEAT = 0x01, 0x02, 0x03, 0x04
+WELCOME, ANSWER, SAFE_ACK = 0x81, 0x82, 0x83
+HEADER = struct.Struct("<BI")
+HELLO_PAYLOAD, WELCOME_PAYLOAD = struct.Struct("<BBIIIQ"), struct.Struct("<BIIII")
+HEADER_BYTES, CRC_BYTES, STATUS_BYTES, FAULT_BYTES = 5, 4, 5, 6
+MAX_PAYLOAD_BYTES = 60_000
+U16, U32 = np.dtype(np.uint16), np.dtype(np.uint32)
+
+_LONGEST_BLOCK = 254
+_SMALLEST_CAPACITY = 64
+_PEER_BYTES = 128
+_receive_from, _send_to = system.c_function("recvfrom", ctypes.c_int64), system.c_function("sendto", ctypes.c_int64)
+
+# `chunk` is what was read last, `frame` the frame being collected, `message` the one to send, `out` that one stuffed.
+FRAMER = table(
+    "file peer chunk chunk_size chunk_start chunk_end frame capacity held message out out_start out_end "
+    "rejected_count sent_count"
+)
+
+
+def _crc_tables() -> Any:
+    """For eight bytes at a time (Kounavis and Berry, 2005)."""
+    first = np.arange(256)
+    for _ in range(8):
+        first = np.where(first & 1, first >> 1 ^ 0xEDB88320, first >> 1)
+    tables = [first]
+    while len(tables) < 8:
+        tables.append(tables[-1] >> 8 ^ first[tables[-1] & 0xFF])
+    return np.array(tables)
+
+
+_CRC = _crc_tables()
+
+
+@unchecked
+def crc32(address: int, count: int) -> int:
+    words, rest = view(address, count >> 3, I64), view(address, count, U8)
+    crc = 0xFFFFFFFF
+    for index in range(count >> 3):
+        word, crc = words[index] ^ crc, 0
+        for place in range(8):
+            crc ^= _CRC[7 - place, word >> 8 * place & 0xFF]
+    for index in range(count & ~7, count):
+        crc = crc >> 8 ^ _CRC[0, (crc ^ np.int64(rest[index])) & 0xFF]
+    return int(crc ^ 0xFFFFFFFF)
+
+
+def line_bytes(payload_bytes: int) -> int:
+    """The most that a frame takes on the line."""
+    count = HEADER_BYTES + payload_bytes + CRC_BYTES
+    return count + count // _LONGEST_BLOCK + 3
+
+
+@unchecked
+def seal(framer: Any, frame_type: int, sequence: int, payload_bytes: int) -> None:
+    """Make the payload in `message` ready to send."""
+    count = HEADER_BYTES + payload_bytes + CRC_BYTES
+    message, out = view(framer.message, count, U8), view(framer.out, 2 * count, U8)
+    message[0] = frame_type
+    view(framer.message + 1, 1, U32)[0] = sequence & 0xFFFFFFFF
+    view(framer.message + count - CRC_BYTES, 1, U32)[0] = crc32(framer.message, count - CRC_BYTES)
+    out[0] = 0
+    block, end = 1, 2
+    for index in range(count):
+        out[end] = message[index]
+        if message[index] == 0:
+            out[block], block = end - block, end
+        elif end - block == _LONGEST_BLOCK:
+            end += 1
+            out[block], block = _LONGEST_BLOCK + 1, end
+        end += 1
+    out[block], out[end] = end - block, 0
+    framer.out_start, framer.out_end = 0, end + 1
+
+
+@unchecked
+def next_frame(framer: Any) -> int:
+    """Go through the chunk until a sound frame is in `frame`. Returns its length without the CRC, or 0."""
+    chunk, frame = view(framer.chunk, framer.chunk_end, U8), view(framer.frame, framer.capacity + 1, U8)
+    held, capacity = framer.held, framer.capacity
+    for index in range(framer.chunk_start, framer.chunk_end):
+        if chunk[index]:
+            frame[min(held, capacity)] = chunk[index]
+            held += 1
+        elif held:
+            length = _unstuff(framer.frame, held) - CRC_BYTES if held <= capacity else 0
+            held = 0
+            if length >= HEADER_BYTES and view(framer.frame + length, 1, U32)[0] == crc32(framer.frame, length):
+                framer.chunk_start, framer.held = index + 1, 0
+                return length
+            framer.rejected_count += 1
+    framer.chunk_start, framer.held = framer.chunk_end, held
+    return 0
+
+
+@unchecked
+def _unstuff(address: int, count: int) -> int:
+    """In place. Returns the length, or 0 if a block runs past the end."""
+    data = view(address, count, U8)
+    start = length = 0
+    while start < count:
+        size = int(data[start]) - 1
+        if start + size >= count:
+            return 0
+        for index in range(size):
+            data[length + index] = data[start + 1 + index]
+        start, length = start + size + 1, length + size
+        if size < _LONGEST_BLOCK and start < count:
+            data[length] = 0
+            length += 1
+    return length
+
+
+def ticks_since(address: int, tick: int) -> int:
+    """From `tick` to the sequence number of the frame at `address`, which wraps."""
+    return (int(view(address + 1, 1, U32)[0]) - tick + 0x80000000 & 0xFFFFFFFF) - 0x80000000
+
+
+def read_chunk(framer: Any) -> bool:
+    """One read, so that a port that streams cannot hold its caller."""
+    if framer.peer:
+        view(framer.peer + _PEER_BYTES, 1, I64)[0] = _PEER_BYTES
+        count = _receive_from(framer.file, framer.chunk, framer.chunk_size, 0, framer.peer, framer.peer + _PEER_BYTES)
+    else:
+        count = system.read(framer.file, framer.chunk, framer.chunk_size)
+    framer.chunk_start, framer.chunk_end = 0, max(count, 0)
+    return count > 0
+
+
+def write_some(framer: Any) -> None:
+    """As much as the port takes now."""
+    start, count = framer.out + framer.out_start, framer.out_end - framer.out_start
+    if framer.peer:
+        _send_to(framer.file, start, count, 0, framer.peer, view(framer.peer + _PEER_BYTES, 1, I64)[0])
+    else:
+        count = max(system.write(framer.file, start, count), 0)
+    framer.out_start += count
+    framer.sent_count += 1
+
+
+class Framer:
+    """Owns the buffers of one end. With `answers_sender`, its file is a UDP socket that is not connected."""
+
+    def __init__(self, payload_bytes: int, file: int = -1, answers_sender: bool = False) -> None:
+        capacity = line_bytes(max(payload_bytes, _SMALLEST_CAPACITY))
+        sizes = {"chunk": max(capacity, 4096), "frame": capacity + 1, "message": capacity, "out": 2 * capacity}
+        sizes |= {"peer": _PEER_BYTES + 8} if answers_sender else {}
+        self.buffers = {name: np.full(size, 0, U8) for name, size in sizes.items()}
+        self.memory = np.zeros(1, FRAMER)
+        self.table: Any = self.memory.view(np.recarray)[0]
+        for name, buffer in self.buffers.items():
+            self.table[name] = address_of(buffer)
+        self.table.file, self.table.capacity, self.table.chunk_size = file, capacity, sizes["chunk"]
+
+    def encode(self, frame_type: int, sequence: int, payload: bytes = b"") -> bytes:
+        self.buffers["message"][HEADER_BYTES : HEADER_BYTES + len(payload)] = np.frombuffer(payload, U8)
+        seal(self.table, frame_type, sequence, len(payload))
+        return self.buffers["out"][: self.table.out_end].tobytes()
+
+    def decode(self, data: bytes) -> Iterator[tuple[int, int, bytes]]:
+        """The type, sequence and payload of each frame that `data` completes."""
+        chunk = self.buffers["chunk"]
+        for start in range(0, len(data), len(chunk)):
+            piece = np.frombuffer(data[start : start + len(chunk)], U8)
+            chunk[: len(piece)] = piece
+            self.table.chunk_start, self.table.chunk_end = 0, len(piece)
+            while length := next_frame(self.table):
+                yield self.received(length)
+
+    def received(self, length: int) -> tuple[int, int, bytes]:
+        frame = self.buffers["frame"][:length].tobytes()
+        frame_type, sequence = HEADER.unpack_from(frame)
+        return frame_type, sequence, frame[HEADER_BYTES:]
