@@ -89,19 +89,19 @@ def _new_bar(scenario: Scenario) -> Progress:
     return bar
 
 
-def _percentiles(figures: dict[str, float]) -> str:
+def percentiles(figures: dict[str, float]) -> str:
     return "p50 {p50:.1f}, p99 {p99:.1f}, p99.9 {p999:.1f}, max {max:.1f} µs".format(**figures)
 
 
 def _timing_lines(summary: dict[str, Any]) -> list[str]:
     timing = summary["timing"]
-    lines = [f"compute   {_percentiles(timing['step_us'])}; budget {timing['budget_us']:g} µs"]
+    lines = [f"compute   {percentiles(timing['step_us'])}; budget {timing['budget_us']:g} µs"]
     if summary["realtime"]:
-        lines.append(f"lateness  {_percentiles(timing['lateness_us'])}")
+        lines.append(f"lateness  {percentiles(timing['lateness_us'])}")
     for name, block in timing["blocks"].items():
         if block["budget_us"]:
             lines.append(
-                f"{name:9} {_percentiles(block['step_us'])}; budget {block['budget_us']:g} µs, "
+                f"{name:9} {percentiles(block['step_us'])}; budget {block['budget_us']:g} µs, "
                 f"exceeded {block['overruns']:,} times"
             )
     lines += [f"{count:,} × {wording.CAUSES[cause]}" for cause, count in timing["causes"].items() if count]
