@@ -17,6 +17,7 @@ FORMAT = 1
 SHIPPED = ROOT / "configs"
 _MAX_MEBIBYTES = 16
 _MAX_NESTING = 16
+_FILE_KEYS = ("file", "case", "dbc", "map")
 
 
 @dataclass
@@ -51,14 +52,66 @@ def find_scenario(scenario: str | os.PathLike[str]) -> Path:
 
 
 def read_document(scenario: str | os.PathLike[str]) -> Document:
-    path = find_scenario(scenario)
+    return _read(find_scenario(scenario), ())
+
+
+def _read(path: Path, heirs: tuple[Path, ...]) -> Document:
     with located(str(path)):
         text = read_text(path, _MAX_MEBIBYTES)
         tables = _parse(text)
         version = tables.get("format", FORMAT)
         if version != FORMAT or isinstance(version, bool):
             raise InputError(f"format: this Gridstep reads format {FORMAT}, not {version!r}; a newer one may.")
-    return Document(path, text, tables)
+        document = Document(path, text, tables)
+        if "extends" in tables:
+            with located("extends"):
+                _inherit(document, tables.pop("extends"), (*heirs, Path(os.path.realpath(path))))
+    return document
+
+
+def _inherit(document: Document, name: object, heirs: tuple[Path, ...]) -> None:
+    if not isinstance(name, str) or "\0" in name:
+        raise InputError("name one file or shipped scenario, in quotes.")
+    is_shipped = name in shipped_names()
+    path = SHIPPED / f"{name}.toml" if is_shipped else document.beside(name)
+    if Path(os.path.realpath(path)) in heirs or len(heirs) > _MAX_NESTING:
+        raise InputError(f"'{name}' leads back to this file, or through more than {_MAX_NESTING} others.")
+    if not os.path.exists(path):  # noqa: PTH110
+        raise InputError(f"there is no file or shipped scenario '{name}'. {suggest(name, shipped_names())}")
+    base = _read(path, heirs).tables
+    folder = (
+        Path() if is_shipped and document.path.parent == SHIPPED else path.parent if is_shipped else Path(name).parent
+    )
+    document.tables = _merged(_moved(base, folder, path.parent), document.tables)
+
+
+def _moved(table: dict[str, Any], folder: Path, home: Path, is_files: bool = False) -> dict[str, Any]:
+    """With the names of files that lie in `home` as the heir must write them."""
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, list):
+            return [moved(item) for item in value]
+        return str(folder / value) if isinstance(value, str) and os.path.isfile(home / value) else value  # noqa: PTH113
+
+    return {
+        key: _moved(value, folder, home, key == "tables")
+        if isinstance(value, dict)
+        else (moved(value) if is_files or key in _FILE_KEYS else value)
+        for key, value in table.items()
+    }
+
+
+def _merged(base: dict[str, Any], heir: dict[str, Any]) -> dict[str, Any]:
+    """`false` in the place of a table removes it."""
+    merged = dict(base)
+    for key, value in heir.items():
+        if isinstance(base.get(key), dict) and value is False:
+            del merged[key]
+        else:
+            merged[key] = (
+                _merged(base[key], value) if isinstance(base.get(key), dict) and isinstance(value, dict) else value
+            )
+    return merged
 
 
 def _parse(text: str) -> dict[str, Any]:

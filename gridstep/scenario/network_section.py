@@ -7,10 +7,10 @@ from gridstep.scenario.extensions import Extension
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.reader import NetworkReader
 from gridstep_core.errors import located
+from plant.circuit.plant import Circuit
 from plant.network.model import Network
 from plant.network.passive import Bus, Load
 from plant.network.units import Unit
-from plant.nodal.block import NetworkPlant
 from plant.powerflow.plant import QuasiStatic
 
 # A network has far more signals than anybody reads. The others are recorded when the scenario names them.
@@ -36,6 +36,8 @@ class NetworkSections(Extension):
                 self._controls = Controls(draft, self.network)
         if self._controls:
             self._controls.add_tables()
+            if self._reader.settings.plant == "circuit":
+                self._controls.add_primaries(set(self._reader.sources))
             return
         if not self._reader.has_all_names:  # every mention of an element would be a false alarm
             draft.problems.raise_any()
@@ -46,7 +48,7 @@ class NetworkSections(Extension):
         draft = self.draft
         with located("period"):
             every_steps = draft.whole_steps(self._reader.settings.period or draft.assembly.timebase.step_s)
-        plant: NetworkPlant = QuasiStatic(network)
+        plant = Circuit(network) if self._reader.settings.plant == "circuit" else QuasiStatic(network)
         plant.install(draft.assembly, "network", every_steps)
         draft.warnings += plant.warnings
         for element in network.elements.values():

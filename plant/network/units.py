@@ -71,6 +71,7 @@ class Unit(Element):
     e: float = setting("V", "Bridge voltage, from the primary controller", default=0.0)
     e_abc: Floats = setting("V", "Bridge voltages, from the primary controller", default=0.0, shape=3)
 
+    connected: bool = outlet("", "It is online, on a live bus")
     p: float = outlet("W", "Power supplied")
     q: float = outlet("var", "Reactive power supplied")
     v: float = outlet("V", "Terminal voltage")

@@ -58,7 +58,6 @@ class NetworkPlant(Plant):
     def step(self) -> None:
         address = address_of(self.memory)
         header = view(address, 1, HEADER)[0]
-        header.t = self.t
         call_kernel(self.kernel, address)
         self.fault, self.loss = header.fault, header.loss
         self.v_min_pu, self.v_max_pu = header.v_min_pu, header.v_max_pu

@@ -66,6 +66,7 @@ def find_islands(net: Any) -> None:
             island = buses[buses[unit.bus].island]
             if unit.live and holds_frequency(unit) and island.slack < 0:
                 island.slack, island.datum = k, unit.bus
+        unit.connected = unit.live != 0
     for k in range(len(buses)):
         island = buses[buses[k].island]
         if island.datum < 0:

@@ -52,20 +52,21 @@ CODE_STEP = 10_000_000
 # `node` is the first of a bus's unknowns. In the circuit they are its conductors' voltages; in the power flow
 # an AC bus has two, its angle and its magnitude. `plus` and `minus` are the nodes across a DC element, and the
 # node after the last is earth. `closed_seen` and `online_seen` are the switches as the solver last saw them.
-BUS = row_type("node subgrid island datum slack holder fed", "phase advance", Bus)
+BUS = row_type("node subgrid island datum slack holder fed", "phase turning off_for", Bus)
 NODE = row_type("bus parent live pinned", "scale")
-LINE = row_type("start end closed_seen branch opening", "ratio", Transformer, last_i=3)
-SHUNT = row_type("bus plus minus is_short closed_seen branch branch_count opening", "", Short, last_i=3)
+LINE = row_type("start end closed_seen branch branch_count poles opening", "ratio", Transformer, last_i=3)
+SHUNT = row_type("bus plus minus is_short closed_seen branch branch_count poles opening", "", Short, last_i=3)
 LOAD = row_type(
     "bus plus minus is_ac live",
-    "v_nominal v_squared stamped correction conductance susceptance lag gain low_for",
+    "v_nominal v_squared smoothing stamped total conductance susceptance sense series companion gain low_for",
     Load,
     stored=3,
     history=3,
+    injected=3,
 )
 UNIT = row_type(
-    "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch",
-    "v_nominal p_urge q_urge q_floor q_ceiling v_seen phase drawn drawn_before",
+    "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch branch_count",
+    "v_nominal p_urge q_urge q_floor q_ceiling v_dc_nominal v_seen phase over_for",
     Battery,
     Solar,
     Wind,
@@ -75,7 +76,7 @@ UNIT = row_type(
 # The header that a kernel is given. For each of `TABLES` it has the address, and the count as NAME_count.
 TABLES = "buses nodes lines shunts loads units slots entries factors right x change earlier branches windings"
 HEADER = row_type(
-    "fault started enforce_limits sequential iterations entries_used stale damping "
+    "fault started enforce_limits sequential iterations entries_used stale damping shorted "
     + " ".join(f"{table} {table}_count" for table in TABLES.split()),
-    "t dt frequency f_min f_max base_power load_scale loss v_min_pu v_max_pu",
+    "dt recurrence frequency f_min f_max base_power load_scale loss v_min_pu v_max_pu",
 )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
+from controller import primary
 from controller.group import Agent, Attachment, Group, UnitController
 from gridstep.scenario.catalogue import UserFiles, shipped_block
 from gridstep.scenario.draft import AlreadyReported, Draft
@@ -51,6 +52,7 @@ class Attached:
 class Controls:
     def __init__(self, draft: Draft, network: Network) -> None:
         self._draft, self._network = draft, network
+        self._plant_period_s = float(draft.assembly.tasks["network"].record.block.dt)
         self._user_files = UserFiles()
         self._carriers = dict(draft.elements("communication", CommunicationTable))
         self._carriers_used: dict[str, str] = {}
@@ -70,6 +72,19 @@ class Controls:
             return
         for name in self._carriers.keys() - self._carriers_used.keys():
             draft.problems.add(f"communication.{name}", f'no agents use it; add communication = "{name}" to theirs.')
+
+    def add_primaries(self, driven: set[str]) -> None:
+        """Give each unit whose bridge nothing drives the block for its control."""
+        driven = driven | {target for attached in self.attached for target in attached.attachment.outputs.values()}
+        for kind in primary.KINDS:
+            block_class = shipped_block(kind)
+            assert issubclass(block_class, UnitController)
+            for unit in block_class.default_members(self._network):
+                if not driven & {f"{unit.name}.e", f"{unit.name}.e_abc"}:
+                    place = ControlPlace(kind=kind, units=[unit.name], period=self._plant_period_s)
+                    with self._draft.problems.at(unit.section):
+                        self.add("primary", unit.section, place, {})
+                        self._draft.unrecorded |= {f"primary_{unit.name}.{key}" for key in block_class.fields}
 
     def add(self, name: str, where: str, place: ControlPlace, table: dict[str, Any]) -> None:
         draft = self._draft
@@ -195,7 +210,7 @@ class Controls:
 
 def mark_broken(draft: Draft, elements: list[str]) -> None:
     """Blocks that were never made should not give a message at each mention."""
-    for name, _ in draft.tables("controls"):
+    for name in ("primary", *dict(draft.tables("controls"))):
         missing = (f"{name}_{element}" for element in (*elements, "messages"))
         draft.broken |= {block: None for block in missing if block not in draft.assembly.tasks}
     draft.broken |= {name: None for name, _ in draft.tables("communication") if name not in draft.assembly.tasks}

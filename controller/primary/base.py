@@ -1,0 +1,79 @@
+"""What every primary controller knows of its converter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+from controller.group import Attachment, Group, UnitController
+from gridstep_core.errors import InputError
+from gridstep_core.fields import inlet, param, state
+from gridstep_core.units import format_quantity
+from plant.network.element import System
+from plant.network.model import Network
+from plant.network.units import Control, Unit
+
+
+def clamp(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+class Primary(UnitController):
+    """It starts from what it measures, so it takes over a running converter without a bump."""
+
+    serves_ac: ClassVar[bool]
+    controls: ClassVar[tuple[Control, ...]]
+
+    rating: float = param("W", "The unit's rating", gt=0, shared=True, fixed=True)
+    v_nominal: float = param("V", "Nominal voltage; by default the bus's", gt=0, fixed=True)
+    current_limit: float = param("A", "Most bridge current, rms on AC", gt=0, shared=True)
+    filter_inductance: float = param("H", "The unit's filter", gt=0, shared=True, fixed=True)
+    filter_resistance: float = param("ohm", "The unit's filter", default=0.0, ge=0, shared=True)
+    filter_capacitance: float = param("F", "The unit's filter", gt=0, shared=True, fixed=True)
+    current_bandwidth: float = param(
+        "Hz", "Of the current loop; 0 chooses by the period", default=0.0, ge=0, fixed=True
+    )
+
+    connected: bool = inlet("", "The unit is connected to a live bus", default=True)
+    p_set: float = inlet("W", "Power set-point", default=0.0)
+    p_floor: float = inlet("W", "The least that the unit can give")
+    p_available: float = inlet("W", "The most that the unit can give")
+
+    running: bool = state("", "It has taken over")
+    current_gain: float = state("ohm", "Proportional gain of the current loop")
+    voltage_gain: float = state("S", "Proportional gain of a voltage loop")
+
+    def setup(self) -> None:
+        lag_s = self.dt + 2 * self.delay
+        longest_s = math.sqrt(self.filter_inductance * self.filter_capacitance)
+        if lag_s > longest_s:
+            raise InputError(
+                f"its period plus twice its delay is {format_quantity(lag_s, 's')}, too slow for its filter, which "
+                f"allows {format_quantity(longest_s, 's')}. Shorten it, enlarge the filter, "
+                'or use plant = "quasi_static".'
+            )
+        # No faster than the filter needs, so that the response hardly depends on a short step.
+        speed = math.tau * self.current_bandwidth or min(0.5 / lag_s, 3 / longest_s)
+        self.current_gain = speed * self.filter_inductance
+        self.voltage_gain = 0.3 * speed * self.filter_capacitance
+
+    @classmethod
+    def suits(cls, network: Network, element: Any) -> bool:
+        is_unit = isinstance(element, Unit) and element.control in cls.controls
+        return is_unit and (network.system(element) == System.AC) == cls.serves_ac
+
+    @classmethod
+    def default_members(cls, network: Network) -> list[Any]:
+        return [unit for unit in network.units if cls.suits(network, unit)]
+
+    @classmethod
+    def configure(cls, group: Group) -> list[Attachment]:
+        network = group.network
+        if unfit := [member.name for member in group.members if not cls.suits(network, member)]:
+            controls = " or ".join(control.name.lower() for control in cls.controls)
+            raise InputError(f"units: {unfit[0]} is not {'an AC' if cls.serves_ac else 'a DC'} unit under {controls}.")
+        return [Attachment({"v_nominal": network.nominal_voltage(u)} | cls.derived(network, u)) for u in group.members]
+
+    @classmethod
+    def derived(cls, network: Network, unit: Any) -> dict[str, Any]:
+        return {}

@@ -1,0 +1,114 @@
+"""Loads in the time domain: admittances that follow the voltage, so that they draw their power.
+
+The reactive part is an inductor or a capacitor of unit admittance, with a small series resistance, whose current
+is scaled. The matrix holds the conductance that was last `stamped`; a small difference from it is injected.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from gridstep_core.block import unchecked
+from gridstep_core.memory import F64, view
+from plant.circuit.branches import stamp_conductance
+from plant.nodal.devices import raised
+from plant.nodal.tables import BUS, CODE_STEP, LOAD, Failure
+
+LOWEST_PU = 0.7  # below this, every load is a constant impedance
+RIDE_THROUGH_S = 0.3
+_SERIES_RESISTANCE = 0.1  # of the reactance: an offset in the current dies out within a few cycles
+_RESTAMP = 0.02
+_JUMP = 0.1
+
+
+@unchecked
+def adapt(net: Any, load: Any, frequency: float) -> None:
+    """Set its admittance for the coming step, and ask for a new matrix if that has moved far."""
+    square = max(load.v_squared, LOWEST_PU * LOWEST_PU)
+    level, deviation = math.sqrt(square), frequency / net.frequency - 1.0
+    scale = load.served * (load.online and load.live != 0) / (square * load.v_nominal * load.v_nominal)
+    load.conductance = total = scale * load.power * raised(level, load.p_exponent)
+    if load.is_ac:
+        load.conductance *= 1.0 + load.p_frequency * deviation
+        reactive = scale * load.reactive_power * raised(level, load.q_exponent) * (1.0 + load.q_frequency * deviation)
+        if reactive * load.sense < 0.0:
+            load.sense = -load.sense
+            for phase in range(3):
+                load.stored[phase] = -load.stored[phase]
+        size = abs(reactive)
+        load.series = _SERIES_RESISTANCE
+        if load.conductance < 2.0 * _SERIES_RESISTANCE * size:
+            load.series = 0.5 * load.conductance / size
+        load.conductance -= load.series * size
+        load.susceptance = size * (1.0 + load.series * load.series)
+        load.companion = math.pi * frequency * net.dt  # of a unit capacitor
+        if load.sense > 0.0:
+            load.companion = 1.0 / load.companion
+        load.gain = 1.0 / (load.series + load.companion)
+        total = load.conductance + load.susceptance * load.gain
+    load.total = total
+    if abs(total - load.stamped) > _RESTAMP * load.stamped:
+        net.stale = 1
+        net.damping |= int(abs(total - load.stamped) > _JUMP * load.stamped)
+
+
+@unchecked
+def adapt_loads(net: Any) -> None:
+    buses, loads = view(net.buses, net.buses_count, BUS), view(net.loads, net.loads_count, LOAD)
+    for k in range(len(loads)):
+        load = loads[k]
+        adapt(net, load, buses[load.bus].frequency)
+        is_low = load.v_squared < LOWEST_PU * LOWEST_PU and load.total > 0.0 and load.p_exponent < 2.0
+        load.low_for = load.low_for + net.dt if is_low and not net.shorted else 0.0
+        if load.low_for > RIDE_THROUGH_S:
+            net.fault = Failure.LOW_VOLTAGE.value * CODE_STEP + k
+        if load.power < 0.0:
+            net.fault = Failure.NEGATIVE_LOAD.value * CODE_STEP + k
+
+
+def stamp_loads(net: Any) -> None:
+    loads = view(net.loads, net.loads_count, LOAD)
+    for k in range(len(loads)):
+        load = loads[k]
+        load.stamped = load.total
+        for phase in range(3 if load.is_ac else 1):
+            share = 3.0 * load.shares[phase] if load.is_ac else 1.0
+            stamp_conductance(net, load.plus + phase, load.minus, share * load.total)
+
+
+@unchecked
+def inject_loads(net: Any, half: bool) -> None:
+    loads, right = view(net.loads, net.loads_count, LOAD), view(net.right, net.right_count, F64)
+    x, earlier = view(net.x, net.x_count, F64), view(net.earlier, net.earlier_count, F64)
+    for k in range(len(loads)):
+        load = loads[k]
+        excess = load.total - load.stamped
+        if not load.is_ac:
+            v = x[load.plus] - x[load.minus]
+            load.injected[0] = current = excess * (v if half else 2.0 * v - earlier[load.plus] + earlier[load.minus])
+            right[load.plus] -= current
+            right[load.minus] += current
+            continue
+        if load.sense > 0.0:
+            by_v, by_stored = (0.0, load.companion) if half else (1.0, load.companion - load.series)
+        else:
+            by_v, by_stored = -1.0, load.series if half else load.series - load.companion
+        for phase in range(3):
+            node = load.plus + phase
+            load.history[phase] = history = load.gain * (by_v * x[node] + by_stored * load.stored[phase])
+            foreseen = x[node] if half else net.recurrence * x[node] - earlier[node]
+            load.injected[phase] = current = load.susceptance * history + excess * foreseen
+            right[node] -= 3.0 * load.shares[phase] * current
+
+
+@unchecked
+def update_loads(net: Any) -> None:
+    loads, x = view(net.loads, net.loads_count, LOAD), view(net.x, net.x_count, F64)
+    for k in range(len(loads)):
+        load = loads[k]
+        if load.is_ac:
+            for phase in range(3):
+                v = x[load.plus + phase]
+                load.stored[phase] = load.gain * v + load.history[phase]
+                load.i_abc[phase] = 3.0 * load.shares[phase] * (load.stamped * v + load.injected[phase])

@@ -1,0 +1,157 @@
+"""Every element's outputs, from the node voltages and the branch currents. All are instantaneous but the frequency."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from gridstep_core.block import unchecked
+from gridstep_core.memory import F64, view
+from plant.circuit.branches import BRANCH, WINDING
+from plant.circuit.loads import RIDE_THROUGH_S
+from plant.network.element import System
+from plant.network.units import Control
+from plant.nodal.devices import converter_loss, discharge, normalised, update_limits
+from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, SHUNT, UNIT, Energy, Failure
+
+_PER_SQRT3 = 1 / math.sqrt(3)
+_FREQUENCY_FILTER_CYCLES = 0.75  # the time constant of each of two poles
+_LEAST_FOR_FREQUENCY_PU = 0.2
+_FREQUENCY_RANGE_PU = 0.1
+_OVERLOAD_PU = 0.1
+_RUNAWAY_PU = 1e4
+
+
+@unchecked
+def _flow(x: Any, node: int, a: float, b: float, c: float) -> tuple[float, float, float]:
+    """p, q and the rms value of three phase currents at a bus."""
+    v_a, v_b, v_c = x[node], x[node + 1], x[node + 2]
+    q = ((v_b - v_c) * a + (v_c - v_a) * b + (v_a - v_b) * c) * _PER_SQRT3
+    return v_a * a + v_b * b + v_c * c, q, math.sqrt(a * a + b * b + c * c) * _PER_SQRT3
+
+
+def _wrapped(angle: float) -> float:
+    return angle - math.tau * ((angle > math.pi) - (angle < -math.pi))
+
+
+@unchecked
+def measure_buses(net: Any) -> None:
+    buses, nodes = view(net.buses, net.buses_count, BUS), view(net.nodes, net.nodes_count, NODE)
+    units, x = view(net.units, net.units_count, UNIT), view(net.x, net.x_count, F64)
+    nominal, per_radian = net.frequency, 1.0 / (math.tau * net.dt)
+    smoothing = net.dt * nominal / _FREQUENCY_FILTER_CYCLES
+    v_min_pu, v_max_pu = math.inf, 0.0
+    for k in range(len(buses)):
+        bus, node = buses[k], buses[k].node
+        bus.v = lowest = highest = x[node]
+        if bus.type == System.AC:
+            a, b, c = x[node], x[node + 1], x[node + 2]
+            bus.v_abc[0], bus.v_abc[1], bus.v_abc[2] = a, b, c
+            bus.v = lowest = highest = math.sqrt(a * a + b * b + c * c)
+            phase = math.atan2((b - c) * _PER_SQRT3, (2.0 * a - b - c) * (1.0 / 3.0))
+            if bus.v > _LEAST_FOR_FREQUENCY_PU * bus.voltage:
+                turning = min(max(_wrapped(phase - bus.phase) * per_radian, 0.5 * nominal), 1.5 * nominal)
+                bus.turning += smoothing * (turning - bus.turning)
+                bus.frequency += smoothing * (bus.turning - bus.frequency)
+            bus.phase = phase
+            is_off = (
+                abs(bus.frequency - nominal) > _FREQUENCY_RANGE_PU * nominal and nodes[node].live and not net.shorted
+            )
+            bus.off_for = bus.off_for + net.dt if is_off else 0.0
+            if bus.off_for > RIDE_THROUGH_S:
+                net.fault = Failure.OFF_FREQUENCY.value * CODE_STEP + k
+        elif bus.type == System.BIPOLAR:
+            bus.v_positive, bus.v_neutral, bus.v_negative = (
+                x[node] - x[node + 1],
+                x[node + 1],
+                x[node + 1] - x[node + 2],
+            )
+            bus.v = 0.5 * (bus.v_positive + bus.v_negative)
+            lowest, highest = min(bus.v_positive, bus.v_negative), max(bus.v_positive, bus.v_negative)
+        if nodes[node].live:
+            v_min_pu = min(v_min_pu, lowest / bus.voltage)
+        v_max_pu = max(v_max_pu, highest / bus.voltage)
+        if not abs(bus.v) < _RUNAWAY_PU * bus.voltage:
+            net.fault = Failure.DIVERGED.value * CODE_STEP + k
+    net.v_min_pu, net.v_max_pu = min(v_min_pu, v_max_pu), v_max_pu
+    for k in range(len(buses)):
+        bus = buses[k]
+        bus.angle = _wrapped(bus.phase - buses[bus.datum].phase) + (units[bus.slack].angle if bus.slack >= 0 else 0.0)
+
+
+@unchecked
+def measure_passive(net: Any) -> None:
+    buses, x = view(net.buses, net.buses_count, BUS), view(net.x, net.x_count, F64)
+    lines, loads = view(net.lines, net.lines_count, LINE), view(net.loads, net.loads_count, LOAD)
+    branches, windings = view(net.branches, net.branches_count, BRANCH), view(net.windings, net.windings_count, WINDING)
+    shunts = view(net.shunts, net.shunts_count, SHUNT)
+    loss = 0.0
+    for k in range(len(lines)):
+        line, first, start = lines[k], lines[k].branch, buses[lines[k].start]
+        count = 1 if start.type == System.DC else 3
+        taken = 0.0
+        for index in range(first, first + line.branch_count):
+            taken += branches[index].u * branches[index].i
+        for conductor in range(count):
+            current = branches[first + conductor].i
+            if branches[first].winding >= 0:
+                current = 0.0
+                for index in range(first, first + 3):
+                    current += windings[branches[index].winding].turns[conductor] * branches[index].i
+            if line.branch_count > count:
+                current += branches[first + count + conductor].i
+            line.i_abc[conductor] = current
+        line.loss, loss = taken, loss + taken
+        if count == 1:
+            line.i, line.p = line.i_abc[0], line.i_abc[0] * x[start.node]
+        else:
+            line.p, line.q, line.i = _flow(x, start.node, line.i_abc[0], line.i_abc[1], line.i_abc[2])
+            if start.type == System.BIPOLAR:
+                line.i, line.i_neutral, line.i_negative = line.i_abc[0], line.i_abc[1], line.i_abc[2]
+    for k in range(len(shunts)):
+        for index in range(shunts[k].branch, shunts[k].branch + shunts[k].branch_count * (1 - shunts[k].is_short)):
+            loss += branches[index].u * branches[index].i
+    net.loss = loss
+    for k in range(len(loads)):
+        load = loads[k]
+        if load.is_ac:
+            load.v = buses[load.bus].v
+            load.p, load.q, load.i = _flow(x, load.plus, load.i_abc[0], load.i_abc[1], load.i_abc[2])
+        else:
+            load.v = x[load.plus] - x[load.minus]
+            load.i = load.stamped * load.v + load.injected[0]
+            load.p = load.v * load.i
+        load.v_squared += load.smoothing * ((load.v / load.v_nominal) ** 2 - load.v_squared)
+
+
+@unchecked
+def measure_units(net: Any) -> None:
+    buses, x = view(net.buses, net.buses_count, BUS), view(net.x, net.x_count, F64)
+    units, branches = view(net.units, net.units_count, UNIT), view(net.branches, net.branches_count, BRANCH)
+    for k in range(len(units)):
+        unit, bus, first = units[k], buses[units[k].bus], units[k].branch
+        has_filter = unit.control != Control.SLACK
+        if unit.is_ac:
+            for phase in range(3):
+                unit.v_abc[phase], unit.i_bridge_abc[phase] = bus.v_abc[phase], branches[first + phase].i
+                unit.i_abc[phase] = branches[first + phase].i - (branches[first + 3 + phase].i if has_filter else 0.0)
+            unit.v, unit.frequency = bus.v, bus.frequency
+            unit.p, unit.q, unit.i = _flow(x, bus.node, unit.i_abc[0], unit.i_abc[1], unit.i_abc[2])
+        else:
+            unit.v, unit.i_bridge = x[unit.plus] - x[unit.minus], branches[first].i
+            unit.i = unit.i_bridge - (branches[first + 1].i if has_filter else 0.0)
+            unit.p = unit.v * unit.i
+        if unit.energy == Energy.CONVERTER:
+            unit.v_dc, unit.loss = x[unit.plus] - x[unit.minus], converter_loss(unit, unit.i) * unit.live
+            unit.p_dc = unit.p + unit.loss
+            unit.frequency_norm = normalised(unit.frequency, net.f_min, net.f_max)
+            unit.voltage_norm = normalised(unit.v_dc, unit.v_dc_min, unit.v_dc_max)
+            net.loss += unit.loss
+        discharge(unit, net.dt)
+        update_limits(unit, net.dt)
+        if unit.control == Control.MASTER or unit.control == Control.AC_SLACK:  # no control of theirs limits the power
+            margin = _OVERLOAD_PU * unit.rating
+            is_over = unit.live and not unit.p_floor - margin <= unit.p <= unit.p_available + margin and not net.shorted
+            unit.over_for = max(0.0, unit.over_for + (net.dt if is_over else -net.dt))
+            if unit.over_for > RIDE_THROUGH_S:
+                net.fault = Failure.OVERLOAD.value * CODE_STEP + k

@@ -1,0 +1,64 @@
+"""The circuit as a block."""
+
+from __future__ import annotations
+
+import math
+
+from gridstep_core.errors import InputError, Problems
+from gridstep_core.memory import address_of, call_kernel
+from gridstep_core.units import format_quantity
+from plant.circuit.kernel import advance
+from plant.circuit.netlist import Netlist
+from plant.network.element import Element, System
+from plant.network.passive import Short
+from plant.network.units import Control
+from plant.nodal.block import NetworkPlant
+from plant.nodal.failures import explain
+from plant.nodal.layout import kernel_address
+from plant.powerflow.plant import starting_flow
+
+_LEAST_STEPS_IN_A_CYCLE = 40
+_ALTERNATIVE = 'or use plant = "quasi_static".'
+
+
+class Circuit(NetworkPlant):
+    """A network's waveforms, from the steady state of its power flow."""
+
+    kind = "circuit"
+    has_waveforms = True
+
+    def setup(self) -> None:
+        self._check()
+        shorts = [short for short in self.network.all(Short) if short.closed]
+        for short in shorts:
+            short.closed = False
+        flow = starting_flow(self)
+        layout, kernel = Netlist(flow, self.dt).layout, kernel_address(advance)
+        layout.pack()
+        call_kernel(kernel, address_of(layout.memory))  # to time zero, which gives every output its first value
+        if layout.header.fault:
+            raise InputError(explain(self.network, layout.header.fault))
+        layout["units"]["soc"] = layout["units"]["soc_initial"]
+        for short in shorts:
+            short.closed = layout.value(short.name, "closed")[...] = True
+        self.hold(layout, kernel)
+
+    def _check(self) -> None:
+        network, problems = self.network, Problems()
+        longest_s = 1 / (_LEAST_STEPS_IN_A_CYCLE * network.frequency)
+        if self.dt > longest_s * (1 + 1e-9) and any(bus.type == System.AC for bus in network.buses):
+            longest = format_quantity(longest_s, "s")
+            problems.add("", f"an AC circuit needs a step of at most {longest}; shorten run.step, {_ALTERNATIVE}")
+        signs: list[tuple[Element, str]] = [
+            (e, key) for e in network.lines for key in ("resistance", "inductance", "capacitance")
+        ]
+        signs += [(shunt, "resistance") for shunt in network.shunts] + [(load, "power") for load in network.loads]
+        for element, key in signs:
+            if getattr(element, key) < 0:
+                problems.add(
+                    f"{element.where}: {key}", f"a circuit cannot have a negative one; correct it, {_ALTERNATIVE}"
+                )
+        for unit in network.units:
+            if unit.control != Control.SLACK and math.isinf(unit.rating):
+                problems.add(f"{unit.where}: rating", "missing; the circuit sizes the unit's filter and control by it.")
+        problems.raise_any()
