@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 from xml.etree import ElementTree
 
 from gridstep.compare.findings import Comparison
@@ -64,3 +64,10 @@ def write_comparison(path: Path, name: str, comparison: Comparison, strict: bool
     outcomes: dict[str, Outcome] = {"passed": "passed", "failed": "failure", "inconclusive": undecided}
     cases = [Case(f"{f.kind} {f.name}", outcomes[f.status], f"{f.status}: {f}") for f in comparison.findings]
     _write_cases(path, f"compare {name}", cases)
+
+
+def write_sweep(path: Path, name: str, rows: list[dict[str, Any]]) -> None:
+    """A test for each case."""
+    outcomes: dict[str, Outcome] = {"passed": "passed", "failed": "failure"}
+    cases = [Case(f"case {row['case']}", outcomes.get(row["status"], "error"), row["message"]) for row in rows]
+    _write_cases(path, f"sweep {name}", cases)

@@ -1,0 +1,146 @@
+"""What all cases of a sweep share, and how one case is run."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import hashlib
+import importlib.metadata
+import shutil
+import sys
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gridstep.results.result import open_recording
+from gridstep.running import compile_scenario, execute
+from gridstep.scenario.build import Scenario, load_scenario
+from gridstep.scenario.document import find_scenario
+from gridstep.sweep import files
+from gridstep.sweep.measures import Measure, default_measures, read_measure
+from gridstep.sweep.plan import Plan, as_quantity
+from gridstep_core.errors import GridstepError, InputError, Problems
+from gridstep_core.loop.outcome import describe_fault
+from gridstep_core.loop.program import Budget
+from gridstep_core.loop.runner import HostRequest
+
+_TRIAL_CASES = 12
+
+
+@dataclass(frozen=True)
+class Job:
+    version: str
+    path: Path
+    title: str
+    files: dict[str, bytes]
+    fixed: dict[str, Any]
+    measures: list[Measure]
+    units: dict[str, str]  # of each column of figures
+
+    def fingerprint(self, plan: Plan) -> str:
+        """Of all that decides the outcome of a case. The folder may move, and the samples may grow."""
+        contents = sorted(hashlib.sha256(content).hexdigest() for content in self.files.values())
+        axes = [(axis.field, axis.text) for axis in plan.axes]
+        described = (self.version, contents, self.fixed, list(map(str, self.measures)), axes, plan.seed)
+        return hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+def outcome(status: str, message: str, figures: dict[str, float | None] | None = None) -> dict[str, Any]:
+    """`error` is the status of a case that the machine, and not the scenario, kept from ending."""
+    return {"status": status, "message": message, "figures": figures or {}}
+
+
+def _load(path: str | Path, values: dict[str, Any]) -> Scenario:
+    scenario = load_scenario(path, copy.deepcopy(values), realtime=False)
+    if scenario.document.tables.get("links"):
+        raise InputError(
+            f"{scenario.document.label}: links: many cases would drive one device; sweep it without links."
+        )
+    # Overruns depend on what else the host does, and the outcome of a case must not.
+    return replace(scenario, budget=Budget(scenario.budget.compute_s), host=HostRequest())
+
+
+def _may_name_a_file(value: Any) -> bool:
+    if isinstance(value, list | dict):
+        return any(map(_may_name_a_file, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, str) and not as_quantity(value)
+
+
+def prepare(scenario_name: str, fixed: dict[str, Any], plan: Plan, measure_texts: list[str]) -> Job:
+    """Loads a few cases, so that a mistake that all of them share is refused before any runs."""
+    path = files.absolute(find_scenario(scenario_name))
+    found, errors, scenario = {path}, [], None
+    with files.noting_files(found):
+        spread = dict.fromkeys(np.linspace(0, plan.case_count - 1, _TRIAL_CASES).astype(int).tolist())
+        for number in spread:
+            try:
+                scenario = _load(scenario_name, fixed | plan.case(number))
+                break
+            except InputError as error:
+                errors.append(error)
+        if scenario is None:
+            raise InputError(*(_as_varied(problem, plan) for problem in errors[0].problems))
+        for axis in plan.axes:
+            for value in filter(_may_name_a_file, axis.values):
+                with contextlib.suppress(InputError):
+                    _load(scenario_name, fixed | plan.case(number) | {axis.field: value})
+
+    problems, measures, units = Problems(), [], {f"check:{check.name}": "" for check in scenario.checks}
+    for text in measure_texts or map(str, default_measures(scenario)):
+        with problems.at(f"--measure {text}"):
+            measure = read_measure(text)
+            units[str(measure)] = measure.find(scenario).unit
+            measures.append(measure)
+    problems.raise_any()
+    for check in scenario.checks:
+        units[f"check:{check.name}"] = {"settling": "s", "thd": ""}.get(check.kind, check.signal.unit)
+    version = importlib.metadata.version("gridstep")
+    return Job(version, path, scenario.title, files.read_files(found), fixed, measures, units)
+
+
+def _as_varied(problem: str, plan: Plan) -> str:
+    for axis in plan.axes:
+        problem = problem.replace(f"--set {axis.field}:", f"--vary {axis.field}:")
+    return problem
+
+
+def run_case(job: Job, values: dict[str, Any], scratch: Path) -> dict[str, Any]:
+    if (version := importlib.metadata.version("gridstep")) != job.version:
+        return outcome("error", f"A worker has Gridstep {version}; install {job.version} there.")
+    directory, mirror = scratch / "case", scratch / "files"
+    try:
+        directory.mkdir()
+        with files.providing(job.files, mirror) as root:
+            ended = _run(job, root / job.path.relative_to("/"), values, directory)
+    except InputError as error:
+        ended = outcome("invalid", " ".join(error.problems))
+    except (GridstepError, OSError) as error:
+        ended = outcome("error", str(error))
+    finally:
+        shutil.rmtree(directory, ignore_errors=True)
+        for name in files.user_modules():
+            del sys.modules[name]
+    # The same words on every worker.
+    return ended | {"message": ended["message"].replace(str(mirror), "").replace(f"{job.path.parent}/", "")}
+
+
+def _run(job: Job, path: Path, values: dict[str, Any], directory: Path) -> dict[str, Any]:
+    scenario = _load(path, job.fixed | values)
+    signals = {measure: measure.find(scenario) for measure in job.measures}
+    needed = [signal for measure, signal in signals.items() if measure.statistic != "final"]
+    scenario.recorded = list({signal.name: signal for signal in (*scenario.recorded, *needed)}.values())
+    program = compile_scenario(scenario)
+    result = execute(scenario, program, directory)
+    if result.status == "interrupted":
+        raise KeyboardInterrupt
+    if result.status == "fault":
+        return outcome("fault" if describe_fault(program) else "error", result.summary["message"])
+    figures = {f"check:{check['name']}": check["value"] for check in result.checks}
+    with np.errstate(all="ignore"):
+        figures |= {str(measure): measure.take(signal, open_recording(result)) for measure, signal in signals.items()}
+    failures = " ".join(
+        f"{check['name']}: {check['message'].rstrip('.')}." for check in result.checks if not check["passed"]
+    )
+    return outcome(result.status, "" if result.passed else failures or result.summary["message"], figures)
