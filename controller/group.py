@@ -62,6 +62,9 @@ class Agent(UnitController):
     """
 
     usual_period_s = 0.01
+    pads_slots = (
+        True  # to a power of two: graphs of like degree then share a compiled step, but messages take more room
+    )
 
     slots: int = param("", "Room for neighbours; from the graph", default=1, ge=1, le=1024)
     age: Floats = inlet("", "Rounds since each neighbour's message came; 0 is new", default=NEVER, shape="slots")

@@ -54,7 +54,7 @@ def load_scenario(
     with located(document.label):
         if "study" in document.tables and "run" not in document.tables and "run.step" not in (overrides or {}):
             raise InputError("this is a study, with no [run] table; solve it with `gridstep study`.")
-        return _build(document, override_all(document, overrides), realtime)
+        return build_scenario(document, override_all(document, overrides), realtime)
 
 
 def override_all(document: Document, overrides: Mapping[str, Any] | None) -> Problems:
@@ -65,7 +65,7 @@ def override_all(document: Document, overrides: Mapping[str, Any] | None) -> Pro
     return problems
 
 
-def _build(document: Document, problems: Problems, realtime: bool | None) -> Scenario:
+def build_scenario(document: Document, problems: Problems, realtime: bool | None) -> Scenario:
     check_top_level(document.tables, problems)
     run = validate(RunSettings, document.tables.get("run", {}), "run", problems)
     draft = Draft(document, Assembly(run.step, run.seed) if run else Assembly(1.0), problems, has_step=bool(run))

@@ -6,6 +6,7 @@ from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.reader import NetworkReader
+from gridstep.scenario.network.watch import add_watches
 from gridstep_core.errors import located
 from plant.circuit.plant import Circuit
 from plant.network.model import Network
@@ -58,6 +59,7 @@ class NetworkSections(Extension):
     def wire(self) -> None:
         if self._controls:
             self._controls.wire()
+            add_watches(self.draft, self._controls.attached)
             for target, source in self._reader.sources.items():
                 with self.draft.problems.at(target):
                     self.draft.assembly.wire(self.draft.signal(source), self.draft.signal(target))

@@ -73,9 +73,9 @@ class MessageNetwork(Block):
         self.routes = np.zeros((inboxes, 5), np.int64)
         self.routes[: len(routes)] = np.reshape(routes, (-1, 5))
         self.joined, self.link_up, self.online = np.ones((3, inboxes), bool)
-        self.sent, self.received = np.zeros((2, inboxes * self.width))
+        self.sent, self.received = np.zeros((2, inboxes * _padded(self.width)))
         self.ages = np.full(inboxes, NEVER)
-        self.in_flight = np.zeros(_padded(max(in_flight, 1024)))
+        self.in_flight = np.zeros(_padded(max(in_flight, 512 * inboxes)))
 
     def step(self) -> None:
         width, depth = self.width, self.lag + 1

@@ -155,6 +155,8 @@ class Controls:
         self._carriers_used[carrier] = name
         with located(f"communication.{carrier}"):
             group.graph = read_graph(table, self._network, [member.name for member in group.members])
+            if block_class.pads_slots:
+                group.graph.slots = max(4, 1 << (group.graph.slots - 1).bit_length())
             group.lag_rounds = table.lag_rounds(group.period_s)
             add_carrier(self._draft, carrier, table, group.graph, block_class, every_steps)
         return carrier
@@ -211,7 +213,7 @@ class Controls:
 def mark_broken(draft: Draft, elements: list[str]) -> None:
     """Blocks that were never made should not give a message at each mention."""
     for name in ("primary", *dict(draft.tables("controls"))):
-        missing = (f"{name}_{element}" for element in (*elements, "messages"))
+        missing = (name, *(f"{name}_{element}" for element in (*elements, "messages")))
         draft.broken |= {block: None for block in missing if block not in draft.assembly.tasks}
     draft.broken |= {name: None for name, _ in draft.tables("communication") if name not in draft.assembly.tasks}
 
