@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from firmware_ports.generator import Precision
 from gridstep_core.record import Record
@@ -34,6 +36,32 @@ class Instance:
 
 
 @dataclass(frozen=True)
+class CanEntry:
+    """A DBC signal. Its `role` says whether `index` is a port's place, a control value's, or a multiplexer's value."""
+
+    role: Literal["value", "control", "selector"]
+    index: int
+    element: int
+    start: int
+    length: int
+    big_endian: bool
+    coding: Literal["unsigned", "signed", "float"]
+    scale: float  # from the raw value to SI
+    offset: float
+
+
+@dataclass(frozen=True)
+class CanMessage:
+    name: str
+    identifier: int
+    extended: bool
+    fd: bool
+    size: int
+    to_device: bool
+    entries: list[CanEntry]
+
+
+@dataclass(frozen=True)
 class Design:
     name: str
     precision: Precision
@@ -50,3 +78,4 @@ class Design:
     budget_ns: int
     max_overruns_in_a_row: int
     baud: int
+    can_messages: Sequence[CanMessage] = ()

@@ -161,6 +161,8 @@ def _index(scope: Scope, index: Code, size: int) -> str:
         return index.text
     if index.constant is not None and -size <= index.constant < 0:
         return literal(size + index.constant, Kind.INT).text
-    if index.constant is not None or not is_unchecked(scope.source.function):
+    # A compiler warns of a loop that is longer than its array, even where it cannot be reached.
+    is_overrun = any(scope.turns.get(name, 0) > size for name in index.effects.reads)
+    if is_overrun or index.constant is not None or not is_unchecked(scope.source.function):
         return f"gs_index({index.text}, {size}, {scope.raised_address()})"
     return index.text if index.range.low >= 0 else f"gs_wrap({index.text}, {size})"

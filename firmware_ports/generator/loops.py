@@ -80,6 +80,7 @@ def _write_range(scope: Scope, node: ast.For) -> None:
     target = node.target.id if isinstance(node.target, ast.Name) else "item"
     if target in scope.source.loop_variables:
         counter, scope.counters[target] = scope.names[target], values
+        scope.turns[target] = high - low + 1 if stop.range.low == stop.range.high else 0
         place, body = _write_body(scope, node)
     else:
         counter = scope.new_name(f"{target}_next")

@@ -28,6 +28,7 @@ class Scope(abc.ABC):
         self.unit, self.function, self.source = unit, function, function.source
         self.names = dict(self.source.c_names)
         self.counters: dict[str, Type] = {}  # of the loops that are open
+        self.turns: dict[str, int] = {}  # of those, where it is a constant
         self.temporaries: list[str] = []
         self.stores = Counter[str]()  # by C name
         self.lines: list[str] = []

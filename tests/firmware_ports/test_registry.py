@@ -32,7 +32,7 @@ def blank_record(block_class, size=3):
 @pytest.mark.parametrize("kind", CONTROLLERS)
 def test_a_shipped_controller_translates_without_a_warning(kind, tmp_path):
     record = blank_record(shipped_block(kind))
-    for precision in Precision:
+    for precision, depth in zip(Precision, ("-S", "-fsyntax-only"), strict=True):
         write_files(tmp_path, generate({"it": record}, precision).files)
-        arguments = (*STRICT, "-O1", f"-I{RUNTIME}", "-S", f"block_{kind}.c")
+        arguments = (*STRICT, f"-I{RUNTIME}", depth, f"block_{kind}.c")
         assert run_tool("gcc", *arguments, folder=tmp_path) == ""

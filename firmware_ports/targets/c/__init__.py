@@ -11,7 +11,8 @@ from firmware_ports.toolchain import RUNTIME, shipped_files, write_files
 
 def write_sources(model: Model, folder: Path, board: Path | None = None) -> list[str]:
     """Returns the names of the C files."""
-    files = shipped_files(RUNTIME, "*.[ch]") | model.files | (shipped_files(board, "*.[ch]", "*.ld") if board else {})
+    files = shipped_files(RUNTIME, "*.[ch]") | model.files
+    files |= shipped_files(board, "*.[ch]", "*.ld") if board else {}
     write_files(folder, files)
     return [name for name in files if name.endswith(".c")]
 

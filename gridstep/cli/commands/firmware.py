@@ -1,0 +1,163 @@
+"""`gridstep firmware`."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from gridstep.cli.options import Assignments, Overwrite, ScenarioName
+
+Blocks = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--block", metavar="NAME", help="May be repeated. Default: those behind the link, or all controllers."
+    ),
+]
+LinkName = Annotated[str | None, typer.Option("--link", metavar="NAME", help="Needed if the scenario has several.")]
+Precision = Annotated[
+    str | None,
+    typer.Option(metavar="double|single", help="Default: the link's. Without one, single for a chip, else double."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+
+firmware = typer.Typer(no_args_is_help=True, help="Turn controllers into C, run it on a target, and compare it.")
+
+
+def _quiet(as_json: bool) -> contextlib.AbstractContextManager[object]:
+    """A user's block may print, and that must not end up in the JSON."""
+    return contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout)
+
+
+def _assignments(settings: dict[str, Any]) -> list[str]:
+    texts = {key: v if isinstance(v, str) else json.dumps(v, ensure_ascii=False) for key, v in settings.items()}
+    return [f"{key}={text}" for key, text in texts.items()]
+
+
+@firmware.command()
+def build(
+    scenario: ScenarioName,
+    target: Annotated[str, typer.Option(metavar="stm32f405|posix|fmu|c", help="c is the sources alone.")] = "stm32f405",
+    blocks: Blocks = None,
+    link: LinkName = None,
+    precision: Precision = None,
+    assignments: Assignments = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: firmware/SCENARIO-TARGET.")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a scenario's controllers as C, and build them for a target."""
+    from gridstep.firmware import building
+    from gridstep.firmware.selection import Choice
+    from gridstep.scenario.document import parse_assignments
+
+    choice = Choice(scenario, parse_assignments(assignments or ()), link, blocks or (), precision)
+    with _quiet(as_json):
+        outcome = building.build(choice, target, out, overwrite)
+    if outcome["warnings"]:
+        print(outcome["warnings"], file=sys.stderr)
+    if as_json:
+        print(json.dumps(outcome))
+        return
+    print(f"Wrote {outcome['product']}: {', '.join(outcome['blocks'])}, in {outcome['precision']} precision.")
+    for name, region in outcome["memory"].items():
+        used, size = region["used"], region["size"]
+        print(f"  {name.upper():6}{used:>10,} of {size:>9,} bytes, {100 * used / size:.1f} %")
+    if target == "stm32f405":
+        sets = [*_assignments(outcome["settings"]), *(assignments or ()), f"links.{outcome['link']}.port=/dev/ttyUSB0"]
+        command = shlex.join(["gridstep", "run", scenario, *(part for each in sets for part in ("--set", each))])
+        print(f"With firmware.bin flashed at 0x08000000, and USART1 on a port:\n  {command}")
+
+
+@firmware.command()
+def run(
+    scenario: ScenarioName,
+    target: Annotated[str, typer.Option(metavar="stm32f405|posix", help="The chip is emulated.")] = "stm32f405",
+    blocks: Blocks = None,
+    link: LinkName = None,
+    precision: Precision = None,
+    assignments: Assignments = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under results/.")] = None,
+    overwrite: Overwrite = False,
+    as_json: AsJson = False,
+) -> None:
+    """Run a scenario in lockstep, with its controllers as firmware behind a serial link."""
+    from gridstep.cli.commands.run import run as run_scenario
+    from gridstep.firmware.selection import Choice, check_target, link_settings, refuse_hardware
+    from gridstep.firmware_device import TARGETS
+    from gridstep.scenario.document import parse_assignments
+
+    check_target(target, TARGETS)
+    with _quiet(as_json):
+        choice = Choice(scenario, parse_assignments(assignments or ()), link, blocks or (), precision)
+        name, settings = link_settings(choice, target)
+    refuse_hardware(choice, name)
+    sets = [*_assignments(settings), *(assignments or ()), f"links.{name}.device={target}"]
+    run_scenario(scenario, realtime=False, assignments=sets, out=out, overwrite=overwrite, as_json=as_json)
+
+
+@firmware.command()
+def verify(
+    source: Annotated[
+        str, typer.Argument(metavar="DIR|SCENARIO", help="A recording, or a scenario, which is then run in software.")
+    ],
+    target: Annotated[str, typer.Option(metavar="posix|stm32f405", help="Where the C runs.")] = "posix",
+    blocks: Blocks = None,
+    link: LinkName = None,
+    precision: Annotated[str, typer.Option(metavar="double|single", help="Of the C.")] = "double",
+    tolerance: Annotated[
+        float | None, typer.Option(help="As a share of a value, or of 1. Default: 1e-12; none in single precision.")
+    ] = None,
+    assignments: Assignments = None,
+    as_json: AsJson = False,
+) -> None:
+    """Replay a recording through the Python and the C controller, and compare their outputs."""
+    from gridstep.cli import terminal
+    from gridstep.cli.commands.replay import _restore
+    from gridstep.firmware import verifying
+    from gridstep.firmware.selection import Choice
+    from gridstep.results.result import load
+    from gridstep.scenario.document import parse_assignments
+
+    recorded, overrides = load(source) if Path(source).is_dir() else None, parse_assignments(assignments or ())
+    if recorded:
+        origin = recorded.summary["scenario"]
+        source = origin.get("path", origin["name"])
+        overrides = {key: _restore(text) for key, text in origin["overrides"].items()} | overrides
+    with _quiet(as_json):
+        choice = Choice(source, overrides, link, blocks or (), precision)
+        outcome = verifying.verify(choice, recorded, target, tolerance, terminal.announce_compiling)
+    print(json.dumps(outcome) if as_json else "\n".join(_verdict(outcome)))
+    raise typer.Exit(1 if outcome["same"] is False else 0)
+
+
+def _verdict(outcome: dict[str, Any]) -> list[str]:
+    word = {True: "SAME", False: "DIFFERENT", None: "COMPARED"}[outcome["same"]]
+    place = "on this host" if outcome["target"] == "posix" else f"on an emulated {outcome['target']}"
+    lines = [
+        f"{word}  {', '.join(outcome['blocks'])}: Python against C in {outcome['precision']} precision {place}, "
+        f"{outcome['steps']:,} steps" + ("" if outcome["same"] is None else f", tolerance {outcome['tolerance']:g}")
+    ]
+    width = max(map(len, outcome["outputs"]), default=0)
+    for name, output in outcome["outputs"].items():
+        findings = [] if output["largest"] else ["identical"]
+        if output["largest"] and not output["decision"]:
+            share = f" ({output['largest'] / output['peak']:.1e} of its peak)" if output["peak"] else ""
+            amount = f"{output['largest']:.3g} {output['unit']}".strip()
+            findings.append(f"largest deviation {amount}{share} at t = {output['largest_at_s']:.9g} s")
+        if output["differing_steps"]:
+            findings.append(
+                f"differs in {output['differing_steps']:,} steps, first at t = {output['first_at_s']:.9g} s"
+            )
+        lines.append(f"  {name:{width}}  {'; '.join(findings)}")
+    if outcome["same"] is None:
+        lines.append("No tolerance was given. `gridstep firmware run` shows whether the closed loop passes its checks.")
+    return lines
+
+
+COMMANDS = {"firmware": firmware}

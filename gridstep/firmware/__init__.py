@@ -1,0 +1,1 @@
+"""Joins scenarios and links to `firmware_ports`: what `gridstep firmware` does."""
