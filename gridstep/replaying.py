@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -39,6 +40,20 @@ class _Source:
     column: int | None = None
     track: Track | None = None
     lag_steps: int = 0
+
+
+def recorded_origin(result: Result) -> tuple[str, dict[str, Any]]:
+    """The scenario that a result came from, and its overrides."""
+    recorded = result.summary["scenario"]
+    return recorded.get("path", recorded["name"]), {key: _restore(text) for key, text in recorded["overrides"].items()}
+
+
+def _restore(text: str) -> Any:
+    """A result keeps each override as Python prints it."""
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, RecursionError):
+        return text
 
 
 def controllers(assembly: Assembly) -> list[Task]:

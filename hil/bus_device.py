@@ -57,7 +57,7 @@ class BusDevice:
                 self._session, self._tick = int(session), -1
                 self._stepper.reset()
                 self._become(Status.RUNNING, "a host has connected.")
-            self._fresh[:] = False
+            self._fresh &= not has_control  # the first tick's values come while the state is still HELLO
         elif self._status != Status.RUNNING:
             pass
         elif state == State.SAFE:

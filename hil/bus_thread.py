@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 ANSWERED, DATA_NS, DEVICE_STATUS = range(3)  # in place of an answer's control values
 _REPEAT_S = 0.05
+_LONGEST_PATIENCE_S = 1.0
 _SAFE_REPEATS = 3  # where nothing confirms them
 _LOOKS_IN_A_PERIOD = 10
 _PAUSE_RANGE_S = (1e-4, 2e-3)
@@ -86,9 +87,10 @@ class BusThread(threading.Thread):
         self._has_echo, self._places = ECHO in bus.received, np.array(bus.received, int)
         self._is_quiet = not (self._has_echo or bus.polls)  # values come when the device likes
         self.sent[CONTROL_COUNT:] = np.frombuffer(link.sending.safe_payload())
-        go_on = link.connecting(stopping)
+        go_on, start_s = link.connecting(stopping), time.monotonic()
         while not self._is_greeted and go_on():
-            if self._since_try_s() > _REPEAT_S + 2 * link.rules.wire_time_s:
+            patience_s = (time.monotonic() - start_s) / 4  # a device that is starting must not find a long queue
+            if self._since_try_s() > _REPEAT_S + 2 * link.rules.wire_time_s + min(patience_s, _LONGEST_PATIENCE_S):
                 self._send(State.HELLO, BEFORE_FIRST_TICK)
             self._receive(self._pause_s)
             self._is_greeted = self._is_sent and (self._is_quiet or self._is_welcome())

@@ -46,6 +46,7 @@ class RemotePart:
     wires: list[Wire]  # those that stay on the device
     inputs: list[Channel]
     outputs: list[Channel]
+    precision: str
 
     def __post_init__(self) -> None:
         self._parameters = [
@@ -169,7 +170,7 @@ def select_part(
         return [_channel(signal, feeding.get(signal.address, signal), precision) for signal in ordered]
 
     wires = [wire for task in tasks for wire in task.wires if stays_on_device(wire)]
-    return RemotePart(name, assembly.timebase, tasks, wires, channels(inputs), channels(outputs))
+    return RemotePart(name, assembly.timebase, tasks, wires, channels(inputs), channels(outputs), precision)
 
 
 def _covered(signal: Signal, pieces: Iterable[Signal]) -> bool:

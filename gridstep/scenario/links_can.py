@@ -96,7 +96,8 @@ class CanLink(BusLink[CanTable]):
                     carrier.bindings = [binding for binding in carrier.bindings if binding.place not in taken]
                 carriers[is_sent] += [carrier for carrier in extra if carrier.bindings]
         problems.raise_any()
-        self._carriers = {is_sent: database.share_plain_signals(side) for is_sent, side in carriers.items()}
+        # True for what the host sends.
+        self.by_direction = {is_sent: database.share_plain_signals(side) for is_sent, side in carriers.items()}
         self.require_all(_places(carriers[True]), _places(carriers[False]), "signals")
 
     def _bind(self, end: End, name: str, row: DbcSignal, carriers: dict[bool, list[Carrier]]) -> None:
@@ -118,7 +119,7 @@ class CanLink(BusLink[CanTable]):
 
     @property
     def carriers(self) -> list[Carrier]:
-        return [*self._carriers[True], *self._carriers[False]]
+        return [*self.by_direction[True], *self.by_direction[False]]
 
     def traffic(self) -> Traffic | None:
         table = self.table
@@ -138,13 +139,13 @@ class CanLink(BusLink[CanTable]):
             f"{'in' if is_sent else 'out'} {(end.sends if is_sent else end.receives)[binding.place].name}: "
             f"0x{carrier.message.frame_id:X} {carrier.message.name}.{binding.signal.name}, "
             f"{binding.signal.length} bits {binding.signal.byte_order.replace('_', '-')}"
-            for is_sent, carriers in self._carriers.items()
+            for is_sent, carriers in self.by_direction.items()
             for carrier in carriers
             for binding in carrier.bindings
         ]
 
     def bus(self, end: End) -> Bus:
-        sends, receives = self._carriers[end.is_host], self._carriers[not end.is_host]
+        sends, receives = self.by_direction[end.is_host], self.by_direction[not end.is_host]
         label = f"{self.table.interface} channel '{self.table.channel}'"
         return CanBus(end, sends, receives, self._open, label, self.table.data_bitrate is not None)
 

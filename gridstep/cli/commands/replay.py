@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ast
 import contextlib
 import json
 import math
@@ -42,23 +41,13 @@ def replay(
     if not 0 <= tolerance < math.inf:
         raise InputError("--tolerance: give a number that is 0 or more.")
     result = load(directory)
-    recorded = result.summary["scenario"]
-    overrides = {} if scenario else {key: _restore(text) for key, text in recorded["overrides"].items()}
+    name, overrides = (scenario, {}) if scenario else replaying.recorded_origin(result)
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
-        name = scenario or recorded.get("path", recorded["name"])
         loaded = load_scenario(name, overrides | parse_assignments(assignments or ()), realtime=False)
         with located(str(directory)):
             outcome = replaying.replay(loaded, result, blocks or (), tolerance, python, terminal.announce_compiling)
     print(json.dumps(outcome) if as_json else "\n".join(_lines(outcome)))
     raise typer.Exit(0 if outcome["same"] else 1)
-
-
-def _restore(text: str) -> Any:
-    """A result keeps each override as Python prints it."""
-    try:
-        return ast.literal_eval(text)
-    except (ValueError, SyntaxError, TypeError, RecursionError):
-        return text
 
 
 def _lines(outcome: dict[str, Any]) -> list[str]:

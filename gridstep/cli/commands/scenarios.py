@@ -63,17 +63,23 @@ def new(name: Annotated[Path, typer.Argument(help="Writes NAME.toml and NAME.py.
     print(f"Wrote {scenario} and {blocks}. Next: gridstep run {shlex.quote(str(scenario))}")
 
 
-def check(scenario: ScenarioName, assignments: Assignments = None) -> None:
+def check(
+    scenario: ScenarioName,
+    assignments: Assignments = None,
+    realtime: Annotated[bool | None, typer.Option("--realtime/--free", help="Check it for that kind of run.")] = None,
+) -> None:
     """Check and compile a scenario without running it."""
     from gridstep.cli import terminal
     from gridstep.running import compile_scenario
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
 
-    loaded = load_scenario(scenario, parse_assignments(assignments or ()))
+    loaded = load_scenario(scenario, parse_assignments(assignments or ()), realtime)
     program = compile_scenario(loaded, on_compile=terminal.announce_compiling)
     for warning in loaded.warnings:
         terminal.warn(warning)
+    for line in (line for block in program.io_blocks.values() for line in block.describe()):
+        print(line)
     order = ", ".join(task.name for task in program.tasks)
     print(
         f"{loaded.document.label} is valid: {loaded.step_count:,} steps, {len(loaded.checks)} checks; order: {order}."
