@@ -36,7 +36,7 @@ class Interlinking(Follower):
     v_dc_min: float = param("V", "DC voltage that counts as -1", gt=0, shared=True)
     v_dc_max: float = param("V", "DC voltage that counts as +1", gt=0, shared=True)
     dc_capacitance: float = param("F", "The converter's own", gt=0, shared=True)
-    dc_bandwidth: float = param("Hz", "Of the DC voltage loop, on that capacitance alone", default=20.0, gt=0)
+    dc_bandwidth: float = param("Hz", "Of the DC voltage loop, on that capacitance alone", default=30.0, gt=0)
 
     v_dc: float = inlet("V", "DC voltage")
     v_dc_set: float = inlet("V", "The voltage that it holds as DC slack")

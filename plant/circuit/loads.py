@@ -97,7 +97,7 @@ def inject_loads(net: Any, half: bool) -> None:
         for phase in range(3):
             node = load.plus + phase
             load.history[phase] = history = load.gain * (by_v * x[node] + by_stored * load.stored[phase])
-            foreseen = x[node] if half else net.recurrence * x[node] - earlier[node]
+            foreseen = x[node] if half else 2.0 * net.turn_cosine * x[node] - earlier[node]
             load.injected[phase] = current = load.susceptance * history + excess * foreseen
             right[node] -= 3.0 * load.shares[phase] * current
 

@@ -15,8 +15,8 @@ from plant.nodal.devices import converter_loss, discharge, normalised, update_li
 from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, SHUNT, UNIT, Energy, Failure
 
 _PER_SQRT3 = 1 / math.sqrt(3)
-_FREQUENCY_FILTER_CYCLES = 0.75  # the time constant of each of two poles
-_LEAST_FOR_FREQUENCY_PU = 0.2
+FREQUENCY_FILTER_CYCLES = 0.5  # the time constant of each of three poles
+_LEAST_FOR_FREQUENCY_PU = 0.1
 _FREQUENCY_RANGE_PU = 0.1
 _OVERLOAD_PU = 0.1
 _RUNAWAY_PU = 1e4
@@ -34,12 +34,23 @@ def _wrapped(angle: float) -> float:
     return angle - math.tau * ((angle > math.pi) - (angle < -math.pi))
 
 
+def _track_frequency(net: Any, bus: Any, voltage: complex) -> None:
+    """From the turning of the positive sequence, picked out by a filter that turns at the nominal frequency."""
+    smoothing = net.dt * net.frequency * (1.0 / FREQUENCY_FILTER_CYCLES)
+    foreseen = complex(bus.positive_x, bus.positive_y) * complex(net.turn_cosine, net.turn_sine)
+    positive = foreseen + smoothing * (voltage - foreseen)
+    bus.positive_x, bus.positive_y = positive.real, positive.imag
+    turn = positive * foreseen.conjugate()
+    if turn.real > (_LEAST_FOR_FREQUENCY_PU * bus.voltage) ** 2:
+        bus.turning += smoothing * (net.frequency + turn.imag / (turn.real * math.tau * net.dt) - bus.turning)
+        bus.frequency += smoothing * (bus.turning - bus.frequency)
+
+
 @unchecked
 def measure_buses(net: Any) -> None:
     buses, nodes = view(net.buses, net.buses_count, BUS), view(net.nodes, net.nodes_count, NODE)
     units, x = view(net.units, net.units_count, UNIT), view(net.x, net.x_count, F64)
-    nominal, per_radian = net.frequency, 1.0 / (math.tau * net.dt)
-    smoothing = net.dt * nominal / _FREQUENCY_FILTER_CYCLES
+    nominal = net.frequency
     v_min_pu, v_max_pu = math.inf, 0.0
     for k in range(len(buses)):
         bus, node = buses[k], buses[k].node
@@ -48,12 +59,9 @@ def measure_buses(net: Any) -> None:
             a, b, c = x[node], x[node + 1], x[node + 2]
             bus.v_abc[0], bus.v_abc[1], bus.v_abc[2] = a, b, c
             bus.v = lowest = highest = math.sqrt(a * a + b * b + c * c)
-            phase = math.atan2((b - c) * _PER_SQRT3, (2.0 * a - b - c) * (1.0 / 3.0))
-            if bus.v > _LEAST_FOR_FREQUENCY_PU * bus.voltage:
-                turning = min(max(_wrapped(phase - bus.phase) * per_radian, 0.5 * nominal), 1.5 * nominal)
-                bus.turning += smoothing * (turning - bus.turning)
-                bus.frequency += smoothing * (bus.turning - bus.frequency)
-            bus.phase = phase
+            alpha, beta = (2.0 * a - b - c) * (1.0 / 3.0), (b - c) * _PER_SQRT3
+            bus.phase = math.atan2(beta, alpha)
+            _track_frequency(net, bus, complex(alpha, beta))
             is_off = (
                 abs(bus.frequency - nominal) > _FREQUENCY_RANGE_PU * nominal and nodes[node].live and not net.shorted
             )
@@ -143,7 +151,7 @@ def measure_units(net: Any) -> None:
             unit.p = unit.v * unit.i
         if unit.energy == Energy.CONVERTER:
             unit.v_dc, unit.loss = x[unit.plus] - x[unit.minus], converter_loss(unit, unit.i) * unit.live
-            unit.p_dc = unit.p + unit.loss
+            unit.p_dc, unit.s = unit.p + unit.loss, math.sqrt(unit.p * unit.p + unit.q * unit.q)
             unit.frequency_norm = normalised(unit.frequency, net.f_min, net.f_max)
             unit.voltage_norm = normalised(unit.v_dc, unit.v_dc_min, unit.v_dc_max)
             net.loss += unit.loss

@@ -10,6 +10,7 @@ import numpy as np
 
 from plant.circuit.branches import BRANCH, WINDING
 from plant.circuit.loads import adapt
+from plant.circuit.meters import FREQUENCY_FILTER_CYCLES
 from plant.circuit.sources import PEAK
 from plant.network.completion import SWITCH_RESISTANCE_PU
 from plant.network.element import System
@@ -36,7 +37,8 @@ class Netlist:
         self._windings: list[Any] = []
         self._v = np.zeros(layout.size + 1, complex)
         self._omega = np.zeros(layout.size + 1)
-        layout.header.dt, layout.header.recurrence = dt, 2 * math.cos(math.tau * network.frequency * dt)
+        turn = math.tau * network.frequency * dt
+        layout.header.dt, layout.header.turn_cosine, layout.header.turn_sine = dt, math.cos(turn), math.sin(turn)
         self._start_buses()
         for family, add in (("lines", self._line), ("shunts", self._shunt), ("units", self._unit)):
             for row, element in zip(layout[family], getattr(network, family), strict=True):
@@ -62,6 +64,10 @@ class Netlist:
                 self._omega[nodes] = math.tau * frequency
                 row["phase"] = math.remainder(solved["angle"] - math.tau * frequency * self._dt, math.tau)
                 self._v[nodes] = cmath.rect(PEAK * solved["v"], row["phase"]) * _SEQUENCE
+                smoothing = self._dt * self._network.frequency / FREQUENCY_FILTER_CYCLES
+                slip = cmath.exp(1j * math.tau * (self._network.frequency - frequency) * self._dt)
+                positive = self._v[row["node"]] * smoothing / (1 - (1 - smoothing) * slip)
+                row["positive_x"], row["positive_y"] = positive.real, positive.imag
             else:
                 self._v[nodes] = flow.layout["x"][solved["node"] :][: nodes.stop - nodes.start]
             if bus.grounded:

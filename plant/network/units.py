@@ -157,6 +157,7 @@ class Converter(Unit):
 
     v_dc: float = outlet("V", "DC voltage")
     p_dc: float = outlet("W", "Power taken from the DC side")
+    s: float = outlet("W", "Apparent power on the AC side")
     loss: float = outlet("W", "Power lost")
     frequency_norm: float = outlet("", "Frequency, from -1 at f_min to +1 at f_max")
     voltage_norm: float = outlet("", "DC voltage, from -1 at v_dc_min to +1 at v_dc_max")

@@ -108,7 +108,7 @@ def stamp_converter(net: Any, unit: Any) -> None:
     right, row, bus = view(net.right, net.right_count, F64), unit.column, buses[unit.bus]
     v = x[unit.plus] - x[unit.minus]
     unit.v_dc, unit.loss = v, converter_loss(unit, unit.i)
-    unit.p_dc = unit.p + unit.loss
+    unit.p_dc, unit.s = unit.p + unit.loss, math.hypot(unit.p, unit.q)
     net.loss += unit.loss
     _conduct(net, unit.plus, unit.minus, unit.p_dc / v, -unit.p_dc / (v * v))
     by_log_current = (unit.loss_linear + 2.0 * unit.loss_quadratic * unit.i) * unit.i / v

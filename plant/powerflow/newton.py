@@ -39,7 +39,7 @@ def stamp(net: Any) -> None:
     for k in range(len(units)):
         unit = units[k]
         if not unit.live:
-            unit.p = unit.q = unit.i = unit.p_dc = unit.loss = 0.0
+            unit.p = unit.q = unit.i = unit.s = unit.p_dc = unit.loss = 0.0
             for column in range(unit.column, unit.column + 1 + unit.is_ac):
                 add(net, column, column, 1.0)
         elif unit.is_ac:
