@@ -2,6 +2,7 @@
 
 import ctypes
 import tempfile
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,8 @@ def load_timer():
 
 def recorded_inputs(scenario, overrides):
     signals = [f"mpc.{name}" for name in INLETS]
-    result = gridstep.run(scenario, set=overrides | {"run.duration": STEPS * 1e-4, "record.signals": signals})
+    with warnings.catch_warnings(action="ignore"):  # that the checks lack their signals
+        result = gridstep.run(scenario, set=overrides | {"run.duration": STEPS * 1e-4, "record.signals": signals})
     return np.hstack([result[signal].reshape(STEPS, -1) for signal in signals])
 
 

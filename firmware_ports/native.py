@@ -17,7 +17,7 @@ from firmware_ports.toolchain import C_FLAGS, PORTS, RUNTIME, run_tool, shipped_
 from gridstep_core.fields import Floats, Ints
 
 
-def _load(files: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:
+def load_library(files: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(prefix="gridstep-") as name:
         folder, sources = Path(name), [file for file in files if file.endswith(".c")]
         write_files(folder, files)
@@ -27,7 +27,7 @@ def _load(files: Mapping[str, str], flags: Sequence[str]) -> ctypes.CDLL:
 
 class NativeModule:
     def __init__(self, module: CModule, flags: Sequence[str] = C_FLAGS) -> None:
-        self.module, self.library = module, _load(module.files, flags)
+        self.module, self.library = module, load_library(module.files, flags)
 
 
 class NativeBlock:
@@ -64,7 +64,7 @@ class NativeModel:
 
     def __init__(self, model: Model) -> None:
         files = model.files | shipped_files(RUNTIME, "gs_signal.c") | shipped_files(PORTS, "replay.c")
-        self._library = _load(files, C_FLAGS)
+        self._library = load_library(files, C_FLAGS)
         self._library.replay_start()
         self._output_count = sum(port.place.count for port in model.design.outputs)
 

@@ -10,7 +10,6 @@ from typing import Any
 
 from firmware_ports import targets
 from firmware_ports.design import Design
-from firmware_ports.generator import Precision
 from firmware_ports.model import Model
 from gridstep.firmware.designs import NO_LIMIT, can_messages, design_of
 from gridstep.firmware.selection import Choice, check_target, chosen_blocks, link_settings
@@ -64,7 +63,7 @@ def _unit_design(choice: Choice, name: str) -> Design:
     scenario = load_scenario(choice.scenario, choice.overrides, realtime=False)
     with located(scenario.document.label):
         part = select_part(scenario.assembly, name, chosen_blocks(choice, scenario), choice.precision or "double")
-    return replace(design_of(part), precision=Precision(choice.precision or "double"))
+    return design_of(part)
 
 
 def _linked_design(choice: Choice, target: str) -> tuple[Design, dict[str, Any]]:
@@ -79,7 +78,6 @@ def _linked_design(choice: Choice, target: str) -> tuple[Design, dict[str, Any]]
     budgets_s = [task.budget_s for task in part.tasks]
     return replace(
         design,
-        precision=Precision(link.precision),
         budget_ns=round(sum(budgets_s) * 1e9) if all(budgets_s) else design.budget_ns,
         max_overruns_in_a_row=NO_LIMIT if in_a_row is None else in_a_row,
         baud=getattr(link.table, "baud", None) or design.baud,

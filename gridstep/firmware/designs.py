@@ -26,10 +26,9 @@ def design_of(part: RemotePart) -> Design:
     def port(channel: Channel) -> Port:
         return Port(channel.signal.name, place(channel.signal), channel.low, channel.high, channel.safe)
 
-    is_single = any(channel.wire_type in ("f32", "i32") for channel in (*part.inputs, *part.outputs))
     return Design(
         name=part.name,
-        precision=Precision.SINGLE if is_single else Precision.DOUBLE,
+        precision=Precision(part.precision),
         step_ns=part.timebase.step_ns,
         every_steps=part.every_steps,
         instances={task.name: Instance(task.record, task.every_steps // part.every_steps) for task in part.tasks},
@@ -48,7 +47,7 @@ def design_of(part: RemotePart) -> Design:
 
 def can_messages(link: CanLink) -> list[CanMessage]:
     messages = []
-    for to_device, carriers in link._carriers.items():
+    for to_device, carriers in link.by_direction.items():
         channels = link.part.inputs if to_device else link.part.outputs
         places = [("control", index, 0) for index in range(CONTROL_COUNT)]
         places += [("value", index, j) for index, each in enumerate(channels) for j in range(each.signal.data.size)]

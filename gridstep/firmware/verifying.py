@@ -6,7 +6,7 @@ import contextlib
 import math
 import tempfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -77,7 +77,7 @@ def verify(
     scenario = load_scenario(choice.scenario, choice.overrides, realtime=False)
     with contextlib.ExitStack() as cleanup, located(scenario.document.label):
         part = select_part(scenario.assembly, "verify", chosen_blocks(choice, scenario), precision)
-        run_c = _start_c(target, part, precision, cleanup)
+        run_c = _start_c(target, part, cleanup)
         if recorded is None:
             recorded = _record(choice, Path(cleanup.enter_context(tempfile.TemporaryDirectory())), on_compile)
         deviations = [Deviation(channel) for channel in part.outputs]
@@ -101,11 +101,9 @@ def verify(
     }
 
 
-def _start_c(
-    target: str, part: RemotePart, precision: Precision, cleanup: contextlib.ExitStack
-) -> Callable[[Ints, Floats], Floats]:
+def _start_c(target: str, part: RemotePart, cleanup: contextlib.ExitStack) -> Callable[[Ints, Floats], Floats]:
     if target == "posix":
-        return NativeModel(Model(replace(design_of(part), precision=precision))).run
+        return NativeModel(Model(design_of(part))).run
     device = cleanup.enter_context(contextlib.closing(DeviceOnLine(target, part)))
     device.open()
     return device.run

@@ -118,19 +118,16 @@ def verify(
 ) -> None:
     """Replay a recording through the Python and the C controller, and compare their outputs."""
     from gridstep.cli import terminal
-    from gridstep.cli.commands.replay import _restore
     from gridstep.firmware import verifying
     from gridstep.firmware.selection import Choice
+    from gridstep.replaying import recorded_origin
     from gridstep.results.result import load
     from gridstep.scenario.document import parse_assignments
 
-    recorded, overrides = load(source) if Path(source).is_dir() else None, parse_assignments(assignments or ())
-    if recorded:
-        origin = recorded.summary["scenario"]
-        source = origin.get("path", origin["name"])
-        overrides = {key: _restore(text) for key, text in origin["overrides"].items()} | overrides
+    recorded = load(source) if Path(source).is_dir() else None
+    scenario, overrides = recorded_origin(recorded) if recorded else (source, {})
     with _quiet(as_json):
-        choice = Choice(source, overrides, link, blocks or (), precision)
+        choice = Choice(scenario, overrides | parse_assignments(assignments or ()), link, blocks or (), precision)
         outcome = verifying.verify(choice, recorded, target, tolerance, terminal.announce_compiling)
     print(json.dumps(outcome) if as_json else "\n".join(_verdict(outcome)))
     raise typer.Exit(1 if outcome["same"] is False else 0)
