@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import tempfile
+import termios
 import tty
 from collections.abc import Callable
 from pathlib import Path
@@ -61,6 +62,9 @@ class StandIn:
         self._cleanup.callback(os.close, slave)
         try:
             tty.setraw(slave)
+            mode = termios.tcgetattr(slave)
+            mode[tty.OFLAG] = 0  # QEMU turns output processing on again, so leave none for it to do
+            termios.tcsetattr(slave, termios.TCSANOW, mode)
             self.start(master)
         finally:
             os.close(master)
