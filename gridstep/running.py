@@ -169,7 +169,7 @@ def _origin(scenario: Scenario) -> dict[str, str]:
 def _enter_measurements(result: Result, scenario: Scenario, runner: Runner) -> None:
     grant = dataclasses.asdict(runner.grant)
     summary = result.summary
-    summary["notes"] += grant.pop("notes")
+    summary["notes"] += grant.pop("notes") + [note for extension in scenario.extensions for note in extension.notes()]
     summary["host"]["granted"] = grant
     summary |= {
         "steps": runner.steps_done,

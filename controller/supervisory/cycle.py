@@ -28,6 +28,9 @@ class Supervisor(Agent):
     settling: float = param("s", "From acting to measuring again", default=0.25, gt=0, fixed=True)
     coupling: float = param("", "Gain of the consensus; by default by the graph", default=0.5, gt=0)
     silence: float = param("", "Rounds after which a silent neighbour has left", default=_SILENT_ROUNDS, ge=0)
+    needs_company: bool = param(
+        "", "It holds still while it hears nobody; by default if it has neighbours", default=False
+    )
     online: bool = inlet("", "Its unit is connected", default=True)
 
     round: int = state("", "Of this cycle; negative before the start")
@@ -45,6 +48,13 @@ class Supervisor(Agent):
         self.round += 1
         if self.round == self.cycle_rounds:
             self.round = 0
+
+    def may_act(self) -> bool:
+        """Alone, it would take its own unit for the whole grid, and pull against the others."""
+        hears = False
+        for slot in range(self.slots):
+            hears = hears or self.age[slot] <= self.silence
+        return self.round == self.acting_round and (hears or not self.needs_company)
 
     @classmethod
     def suits(cls, network: Network, element: Any) -> bool:
@@ -66,4 +76,5 @@ class Supervisor(Agent):
         assert group.graph
         coupling, rounds = consensus.design(group.graph, group.lag_rounds)
         exchange_s = max(_SHORTEST_EXCHANGE_S, rounds * group.period_s)
-        return [Attachment({"coupling": coupling, "exchange": exchange_s}) for _ in members]
+        values = {"coupling": coupling, "exchange": exchange_s, "needs_company": len(members) > 1}
+        return [Attachment(dict(values)) for _ in members]

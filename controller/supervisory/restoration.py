@@ -53,7 +53,7 @@ class FrequencyRestoration(Supervisor):
                 self.wanted[k], weight, self.coupling, self.silence, k, self.memory, self.inbox, self.age, self.outbox
             )
             self.agreed[k] = min(max(mean, -self.max_shift), self.max_shift)
-        if self.round == self.acting_round and self.measured:
+        if self.measured and self.may_act():
             self.f_shift, self.v_shift = self.agreed[FREQUENCY] * self.f_nominal, self.agreed[VOLTAGE] * self.v_nominal
 
     @classmethod

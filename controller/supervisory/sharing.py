@@ -77,7 +77,7 @@ class DcSupervisor(Supervisor):
         )
         self.v_mean = (1.0 + mean) * self.v_nominal
         self._pass_on_extremes()
-        if self.round == self.acting_round and self.measured:
+        if self.measured and self.may_act():
             self._act(slope * (agreed - offset), mean)
         return offset + self.p / slope, agreed
 

@@ -45,6 +45,10 @@ class Extension:
     def finish(self, scenario: Scenario) -> None:
         """The scenario is complete and had no mistake. An `InputError` from here still refuses it."""
 
+    def notes(self) -> list[str]:
+        """The run has ended. These join the warnings of its result."""
+        return []
+
 
 def load_extensions(draft: Draft) -> list[Extension]:
     needed = {module for section, module in MODULES.items() if section in draft.document.tables}

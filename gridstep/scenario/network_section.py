@@ -6,12 +6,15 @@ from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.reader import NetworkReader
+from gridstep.scenario.network.start import at_first_profile_values
 from gridstep.scenario.network.watch import add_watches
 from gridstep_core.errors import located
 from plant.circuit.plant import Circuit
+from plant.communication.messages import MessageNetwork
 from plant.network.model import Network
 from plant.network.passive import Bus, Load
 from plant.network.units import Unit
+from plant.nodal.block import NetworkPlant
 from plant.powerflow.plant import QuasiStatic
 
 # A network has far more signals than anybody reads. The others are recorded when the scenario names them.
@@ -50,7 +53,8 @@ class NetworkSections(Extension):
         with located("period"):
             every_steps = draft.whole_steps(self._reader.settings.period or draft.assembly.timebase.step_s)
         plant = Circuit(network) if self._reader.settings.plant == "circuit" else QuasiStatic(network)
-        plant.install(draft.assembly, "network", every_steps)
+        with at_first_profile_values(draft, network):
+            plant.install(draft.assembly, "network", every_steps)
         draft.warnings += plant.warnings
         for element in network.elements.values():
             kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())
@@ -63,6 +67,11 @@ class NetworkSections(Extension):
             for target, source in self._reader.sources.items():
                 with self.draft.problems.at(target):
                     self.draft.assembly.wire(self.draft.signal(source), self.draft.signal(target))
+
+    def notes(self) -> list[str]:
+        blocks = {name: task.record.block for name, task in self.draft.assembly.tasks.items()}
+        watched = {name: block for name, block in blocks.items() if isinstance(block, NetworkPlant | MessageNetwork)}
+        return [f"{name}: {note}" for name, block in watched.items() for note in block.notes()]
 
 
 EXTENSION = NetworkSections

@@ -27,7 +27,7 @@ def adapt(net: Any, load: Any, frequency: float) -> None:
     """Set its admittance for the coming step, and ask for a new matrix if that has moved far."""
     square = max(load.v_squared, LOWEST_PU * LOWEST_PU)
     level, deviation = math.sqrt(square), frequency / net.frequency - 1.0
-    scale = load.served * (load.online and load.live != 0) / (square * load.v_nominal * load.v_nominal)
+    scale = load.served * load.online / (square * load.v_nominal * load.v_nominal)
     load.conductance = total = scale * load.power * raised(level, load.p_exponent)
     if load.is_ac:
         load.conductance *= 1.0 + load.p_frequency * deviation
@@ -60,7 +60,8 @@ def adapt_loads(net: Any) -> None:
         load = loads[k]
         adapt(net, load, buses[load.bus].frequency)
         is_low = load.v_squared < LOWEST_PU * LOWEST_PU and load.total > 0.0 and load.p_exponent < 2.0
-        load.low_for = load.low_for + net.dt if is_low and not net.shorted else 0.0
+        # A load that is cut off stays on its bus, and drains the capacitors there. That is no collapse.
+        load.low_for = load.low_for + net.dt if is_low and load.live and not net.shorted else 0.0
         if load.low_for > RIDE_THROUGH_S:
             net.fault = Failure.LOW_VOLTAGE.value * CODE_STEP + k
         if load.power < 0.0:

@@ -42,12 +42,18 @@ class MessageNetwork(Block):
     ages: Floats = outlet("", "Rounds since each inbox's message came", shape=(None,))
     delivered: int = outlet("", "Messages delivered")
     lost: int = outlet("", "Messages lost at random")
+    parts: int = outlet("", "Separate groups among the members that take part; 1 while the graph is connected")
 
     width: int = state("", "Values in a message")
     channel_count: int = state("", "Two for each link")
+    member_count: int = state("", "Agents on it")
+    split_at: float = state("s", "When the graph first fell apart; negative if never", default=-1.0)
+    apart: Ints = state("", "Two members that no path joined then", shape=2)
     lag: int = state("", "The latency in rounds")
     rounds: int = state("", "Rounds so far")
     routes: Ints = scratch("", "Each channel's sender, receiver, link, outbox and inbox", shape=(None, 5))
+    was_open: Bools = scratch("", "Each channel, in the round before", shape=(None,))
+    groups: Ints = scratch("", "For each member, a lower one of its part", shape=(None,))
     in_flight: Floats = scratch("", "A ring of rounds, with each channel's flag and message", shape=(None,))
 
     def connect(self, graph: Graph, width: int, addressed: bool) -> None:
@@ -75,17 +81,22 @@ class MessageNetwork(Block):
         self.joined, self.link_up, self.online = np.ones((3, inboxes), bool)
         self.sent, self.received = np.zeros((2, inboxes * _padded(self.width)))
         self.ages = np.full(inboxes, NEVER)
+        self.member_count, self.parts = len(graph.names), 1
+        self.was_open, self.groups = np.ones(inboxes, bool), np.zeros(inboxes, np.int64)
         self.in_flight = np.zeros(_padded(max(in_flight, 512 * inboxes)))
 
     def step(self) -> None:
         width, depth = self.width, self.lag + 1
         leaving, arriving = self.rounds % depth, (self.rounds + 1) % depth
+        changed = self.parts != 1
         for channel in range(self.channel_count):
             sender, receiver, link = self.routes[channel, 0], self.routes[channel, 1], self.routes[channel, 2]
             outbox, inbox = self.routes[channel, 3], self.routes[channel, 4]
             is_open = self.up and self.link_up[link]
-            # In the first round the agents have not run yet.
-            is_sent = is_open and self.joined[sender] and self.online[sender] and self.rounds > 0
+            sends, hears = self._takes_part(sender) and is_open, self._takes_part(receiver) and is_open
+            changed |= self.was_open[channel] != (sends and hears)
+            self.was_open[channel] = sends and hears
+            is_sent = sends and self.rounds > 0  # in the first round the agents have not run yet
             if (
                 is_sent
                 and self.loss > 0.0
@@ -99,7 +110,7 @@ class MessageNetwork(Block):
                 self.in_flight[place + k] = self.sent[outbox * width + k]
 
             place = (arriving * self.channel_count + channel) * (width + 1)
-            if self.in_flight[place + width] != 0.0 and is_open and self.joined[receiver] and self.online[receiver]:
+            if self.in_flight[place + width] != 0.0 and hears:
                 for k in range(width):
                     self.received[inbox * width + k] = self.in_flight[place + k]
                 self.ages[inbox] = 0.0
@@ -107,3 +118,39 @@ class MessageNetwork(Block):
             else:
                 self.ages[inbox] = min(self.ages[inbox] + 1.0, NEVER)
         self.rounds += 1
+        if changed:
+            self._count_parts()
+
+    def _takes_part(self, member: int) -> bool:
+        return bool(self.joined[member] and self.online[member])
+
+    def _root(self, member: int) -> int:
+        while self.groups[member] != member:
+            self.groups[member] = self.groups[self.groups[member]]
+            member = self.groups[member]
+        return member
+
+    def _count_parts(self) -> None:
+        for member in range(self.member_count):
+            self.groups[member] = member
+        for channel in range(self.channel_count):
+            if self.was_open[channel]:
+                first, second = self._root(self.routes[channel, 0]), self._root(self.routes[channel, 1])
+                self.groups[max(first, second)] = min(first, second)
+        self.parts = 0
+        for member in range(self.member_count):
+            if self.groups[member] == member and self._takes_part(member):
+                if self.split_at < 0.0:
+                    self.apart[self.parts] = member
+                    self.split_at = self.t if self.parts else -1.0
+                self.parts += 1
+
+    def notes(self) -> list[str]:
+        """After a run."""
+        if self.split_at < 0:
+            return []
+        first, second = (self.graph.names[member] for member in self.apart)
+        return [
+            f"The communication graph was disconnected, first at t = {self.split_at:.6g} s: no path joined {first} "
+            f"to {second}. Agents agree only within their own part."
+        ]

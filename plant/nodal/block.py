@@ -19,7 +19,7 @@ from plant.nodal.failures import explain
 from plant.nodal.layout import Layout
 from plant.nodal.tables import HEADER
 
-_LEAST_WORDS = 1 << 14
+_LEAST_WORDS, _COARSE_WORDS = 1 << 14, 1 << 17
 
 
 class _Messages(dict[int, str]):
@@ -38,6 +38,8 @@ class NetworkPlant(Plant):
     loss: float = outlet("W", "Power lost in lines, shunts and converters")
     v_min_pu: float = outlet("", "Lowest voltage of a live bus")
     v_max_pu: float = outlet("", "Highest voltage of a bus")
+    dead_buses: int = outlet("", "Buses that are cut off from every unit that forms a grid")
+    lost_at: float = state("s", "When a live bus was first cut off; 0 if never")
     kernel: int = state("", "Address of the solver")
     memory: Ints = scratch("", "The header and the tables", shape=(None,))
 
@@ -52,15 +54,24 @@ class NetworkPlant(Plant):
         header = layout.header
         header.dt = self.dt
         self.loss, self.v_min_pu, self.v_max_pu = header.loss, header.v_min_pu, header.v_max_pu
-        # Rounded up, so that networks of like size share one compiled step.
-        self.memory = np.zeros(max(_LEAST_WORDS, 1 << (layout.word_count - 1).bit_length()), np.int64)
+        self.dead_buses = header.dead_buses
+        self.memory = np.zeros(_rounded_up(layout.word_count), np.int64)
 
     def step(self) -> None:
         address = address_of(self.memory)
         header = view(address, 1, HEADER)[0]
         call_kernel(self.kernel, address)
         self.fault, self.loss = header.fault, header.loss
-        self.v_min_pu, self.v_max_pu = header.v_min_pu, header.v_max_pu
+        self.v_min_pu, self.v_max_pu, self.dead_buses = header.v_min_pu, header.v_max_pu, header.dead_buses
+        if header.lost and self.lost_at == 0.0:
+            self.lost_at = self.t
+
+    def notes(self) -> list[str]:
+        """After a run."""
+        if not self.lost_at or self.fault:
+            return []
+        buses = self.network.name_buses(np.flatnonzero(self.layout["buses"]["lost"]).tolist())
+        return [f"A switch or a trip left nothing to form the grid at {buses}, first at t = {self.lost_at:.6g} s."]
 
     def install(self, assembly: Assembly, name: str = "network", every_steps: int = 1) -> Task:
         task = assembly.add(name, self, every_steps)
@@ -72,6 +83,13 @@ class NetworkPlant(Plant):
                 if declared.role is Role.INLET:
                     task.fields_in_step.add(key)
         return task
+
+
+def _rounded_up(words: int) -> int:
+    """Networks of like size share one compiled step. Large ones waste at most an eighth."""
+    if words <= _COARSE_WORDS:
+        return _LEAST_WORDS if words <= _LEAST_WORDS else _COARSE_WORDS
+    return words + -words % (1 << (words.bit_length() - 4))
 
 
 _FIXED: dict[Field, Field] = {}

@@ -72,9 +72,17 @@ def find_islands(net: Any) -> None:
         if island.datum < 0:
             island.datum = k
         buses[k].slack, buses[k].datum, buses[k].fed = island.slack, island.datum, 0
+    net.dead_buses = 0
     for k in range(len(buses)):
-        if nodes[buses[k].node].live or (buses[k].type == System.BIPOLAR and nodes[buses[k].node + 2].live):
-            buses[buses[k].subgrid].fed = 1
+        bus = buses[k]
+        live_poles = nodes[bus.node].live + (2 * nodes[bus.node + 2].live if bus.type == System.BIPOLAR else 0)
+        if bus.live_poles & ~live_poles:
+            bus.lost = net.lost = 1
+        bus.live_poles = live_poles
+        if live_poles:
+            buses[bus.subgrid].fed = 1
+        else:
+            net.dead_buses += 1
     for k in range(len(buses)):
         if buses[k].subgrid == k and not buses[k].fed:
             net.fault = Failure.UNFORMED.value * CODE_STEP + k

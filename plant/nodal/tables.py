@@ -52,7 +52,9 @@ CODE_STEP = 10_000_000
 # `node` is the first of a bus's unknowns. In the circuit they are its conductors' voltages; in the power flow
 # an AC bus has two, its angle and its magnitude. `plus` and `minus` are the nodes across a DC element, and the
 # node after the last is earth. `closed_seen` and `online_seen` are the switches as the solver last saw them.
-BUS = row_type("node subgrid island datum slack holder fed", "phase positive_x positive_y turning off_for", Bus)
+BUS = row_type(
+    "node subgrid island datum slack holder fed live_poles lost", "phase positive_x positive_y turning off_for", Bus
+)
 NODE = row_type("bus parent live pinned", "scale")
 LINE = row_type("start end closed_seen branch branch_count poles opening", "ratio", Transformer, last_i=3)
 SHUNT = row_type("bus plus minus is_short closed_seen branch branch_count poles opening", "", Short, last_i=3)
@@ -76,7 +78,7 @@ UNIT = row_type(
 # The header that a kernel is given. For each of `TABLES` it has the address, and the count as NAME_count.
 TABLES = "buses nodes lines shunts loads units slots entries factors right x change earlier branches windings"
 HEADER = row_type(
-    "fault started enforce_limits sequential iterations entries_used stale damping shorted "
+    "fault started enforce_limits sequential iterations entries_used stale damping shorted dead_buses lost "
     + " ".join(f"{table} {table}_count" for table in TABLES.split()),
     "dt turn_cosine turn_sine frequency f_min f_max base_power load_scale loss v_min_pu v_max_pu",
 )

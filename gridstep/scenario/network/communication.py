@@ -70,6 +70,13 @@ def add_carrier(
             assembly.expose(dataclasses.replace(signal, name=f"{name}.{alias}"))
     for member in table.absent:
         switches[member].data[...] = False
+    absent = {graph.names.index(member) for member in table.absent}
+    parts = Graph(graph.names, [edge for edge in graph.edges if absent.isdisjoint(edge)]).parts()
+    if len(present := [graph.names[part[0]] for part in parts if part[0] not in absent]) > 1:
+        draft.warnings.append(
+            f"communication.{name}: without its absent members the communication graph is disconnected: "
+            f"no path joins {present[0]} to {present[1]}."
+        )
     draft.unrecorded |= {f"{name}.received", f"{name}.ages"}
 
 
