@@ -22,7 +22,7 @@ from gridstep.firmware.selection import Choice, check_target, chosen_blocks
 from gridstep.replaying import Steps, elements, make_replayable, recorded_steps
 from gridstep.results.result import Result
 from gridstep.running import compile_scenario, execute
-from gridstep.scenario.build import Scenario, _build, load_scenario, override_all
+from gridstep.scenario.build import Scenario, build_scenario, load_scenario, override_all
 from gridstep.scenario.document import read_document
 from gridstep_core.errors import Fault, InputError, located
 from gridstep_core.fields import Floats, Ints
@@ -114,7 +114,7 @@ def _record(choice: Choice, folder: Path, on_compile: _Announce) -> Result:
     document = read_document(choice.scenario)
     problems = override_all(document, choice.overrides)
     document.tables.pop("links", None)
-    scenario = _build(document, problems, realtime=False)
+    scenario = build_scenario(document, problems, realtime=False)
     make_replayable(scenario)
     scenario.checks.clear()
     result = execute(scenario, compile_scenario(scenario, on_compile=on_compile), folder)
