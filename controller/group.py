@@ -62,9 +62,8 @@ class Agent(UnitController):
     """
 
     usual_period_s = 0.01
-    pads_slots = (
-        True  # to a power of two: graphs of like degree then share a compiled step, but messages take more room
-    )
+    # Slots are padded to a power of two from here, so that most graphs share a compiled step. 0 pads nothing.
+    least_slots = 8
 
-    slots: int = param("", "Room for neighbours; from the graph", default=1, ge=1, le=1024)
+    slots: int = param("", "Room for neighbours; by default from the graph", default=1, ge=1, le=1024)
     age: Floats = inlet("", "Rounds since each neighbour's message came; 0 is new", default=NEVER, shape="slots")

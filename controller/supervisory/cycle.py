@@ -21,7 +21,7 @@ class Supervisor(Agent):
     """Supervisors count their own rounds, so those of one group must start together."""
 
     serves_ac = False
-    pads_slots = False
+    least_slots = 0
 
     start: float = param("s", "When the first cycle begins", default=0.0, ge=0, fixed=True)
     exchange: float = param("s", "From measuring to acting; by default by the graph", default=0.25, gt=0, fixed=True)

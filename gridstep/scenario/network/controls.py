@@ -101,7 +101,8 @@ class Controls:
             raise InputError(f"each: '{unknown}' is not among its units. {suggest(unknown, names)}")
         every_steps, delay_steps = draft.rate_and_delay(place.period or self._usual_period(design), place.delay)
         group = Group(self._network, members, _parse(block_class, table), draft.assembly.timebase.time_of(every_steps))
-        carrier = self._add_carrier(name, place, block_class, group, every_steps)
+        slots = group.values.get("slots") if "slots" in table else None
+        carrier = self._add_carrier(name, place, block_class, group, every_steps, slots)
         attachments = design.configure(group)
         draft.warnings += [f"{where}: {warning}" for warning in group.warnings]
         for index, (member, attachment) in enumerate(zip(members, attachments, strict=True)):
@@ -135,7 +136,7 @@ class Controls:
         return list(members.values())
 
     def _add_carrier(
-        self, name: str, place: ControlPlace, block_class: type[Block], group: Group, every_steps: int
+        self, name: str, place: ControlPlace, block_class: type[Block], group: Group, every_steps: int, slots: int | None
     ) -> str | None:
         carrier = place.communication
         if not issubclass(block_class, Agent):
@@ -155,8 +156,10 @@ class Controls:
         self._carriers_used[carrier] = name
         with located(f"communication.{carrier}"):
             group.graph = read_graph(table, self._network, [member.name for member in group.members])
-            if block_class.pads_slots:
-                group.graph.slots = max(4, 1 << (group.graph.slots - 1).bit_length())
+            if slots is not None and slots < group.graph.slots:
+                raise InputError(f"an agent has {group.graph.slots} neighbours; raise `slots`, or leave it out.")
+            if slots is not None or block_class.least_slots:
+                group.graph.slots = slots or max(block_class.least_slots, 1 << (group.graph.slots - 1).bit_length())
             group.lag_rounds = table.lag_rounds(group.period_s)
             add_carrier(self._draft, carrier, table, group.graph, block_class, every_steps)
         return carrier
