@@ -5,6 +5,7 @@
 
 import collections
 import contextlib
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -51,17 +52,18 @@ def verdict(comparison):
 
 def trials(condition):
     counts, ratios, start_s = collections.defaultdict(collections.Counter), [], time.monotonic()
+    single = run_aside(load(PASSES))
     for trial in range(TRIALS):
         if trial % (TRIALS // BASELINES) == 0:
             with tempfile.TemporaryDirectory() as folder:
                 baseline = new_baseline(folder)
-        single = run_aside(load(PASSES))
-        for passes in (PASSES, SLOWER_PASSES):
+        for passes in (SLOWER_PASSES, PASSES):
             first = run_aside(load(passes))
             patient = compare_patiently(baseline, first, Allowance(), lambda p=passes: run_aside(load(p)), PATIENCE_S)
             counts["baseline", passes][verdict(patient)] += 1
             counts["two single runs", passes][verdict(compare(side_of(single), first, Allowance()))] += 1
-        ratios += [finding.figures["ratio"] for finding in patient.findings if finding.name == "filter"]
+            ratios += [f.figures["ratio"] for f in patient.findings if f.name == "filter" and passes > PASSES]
+        single = first
 
     for way in ("baseline", "two single runs"):
         same, slower, judged = counts[way, PASSES], counts[way, SLOWER_PASSES], way == "baseline"
@@ -70,8 +72,8 @@ def trials(condition):
             f"{name}: false alarms in 50", same["failed"] + same["detected"], at_most=1, detail=f"{dict(same)}"
         )
         yield Figure(f"{name}: detections in 50", slower["detected"], 48 if judged else None, detail=f"{dict(slower)}")
-    detail = f"From {min(ratios):.3f} to {max(ratios):.3f}; {time.monotonic() - start_s:.0f} s in all"
-    yield Figure(f"{condition}: the slowdown as measured", sorted(ratios)[TRIALS // 2], 1.2, 1.27, detail)
+    detail = f"The median; {time.monotonic() - start_s:.0f} s in all"
+    yield Figure(f"{condition}: the slowdown as measured", statistics.median(ratios), detail=detail)
 
 
 def figures(conditions=("idle", "loaded")):

@@ -14,3 +14,5 @@ Assignments = Annotated[
 ]
 ResultFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder that `gridstep run` wrote.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace what is already there.")]
+Repeat = Annotated[int, typer.Option(min=1, max=100, metavar="N", help="Run N times, for steadier `compare` timing.")]
+JUnitFile = Annotated[Path | None, typer.Option("--junit", metavar="FILE", help="Write the verdicts as JUnit XML.")]

@@ -1,6 +1,7 @@
 """Times fixed pieces of work between the steps of a run, so that the host's speed can be told from a block's.
 
-A run is cut into windows of equal length. Each gets the mean time of every block and of three gauges:
+A run is cut into windows of equal length. Each gets the mean time, over its first steps, of every block and of
+three gauges:
 
 - `chain`, arithmetic in which each operation waits for the last. It follows the CPU's clock and little else.
 - `wide`, independent integer operations, and `memory`, loads, stores and branches. Both slow down when
@@ -19,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from gridstep.compare.samples import Samples
+from gridstep_core.assembly import Task
 from gridstep_core.block import unchecked
 from gridstep_core.compiler import compile_kernel
 from gridstep_core.compiler.machine import host_cpu
@@ -31,6 +33,7 @@ from gridstep_core.system import MONOTONIC, read_clock_ns
 
 _MAX_WINDOWS = 256
 _USUAL_MIN_WINDOW_STEPS = 32
+_USUAL_MAX_TIMED_STEPS = 256  # of a window: a longer spell is seldom quiet throughout
 _MAX_READINGS_PER_WINDOW = 16
 _MIN_STEPS_PER_READING = 4
 _GAUGE_SIZE = 32
@@ -41,7 +44,7 @@ _LONGEST_READING = 3  # times the shortest; more than that was an interrupt
 
 # A window's row: sums for the gauges, then a sum and a count for each block.
 _CHAIN, _WIDE, _MEMORY, _JITTER, _READINGS, _FIRST_BLOCK = range(6)
-_INTEGERS = ("fault", "loop", "rows", "window_steps", "reading_steps", "size", "bits", "previous_ns")
+_INTEGERS = ("fault", "loop", "rows", "window_steps", "timed_steps", "reading_steps", "size", "bits", "previous_ns")
 _PROBE = np.dtype(
     [(name, np.int64) for name in _INTEGERS]
     + [("level", np.float64), ("timespec", np.int64, (3,)), ("shortest_ns", np.int64, (3,))]
@@ -98,6 +101,10 @@ def _take_reading(probe: Any, row: Any) -> None:
 
 def _after_step(probe: Any) -> None:
     loop = view(probe.loop, 1, LOOP)[0]
+    place = loop.step % probe.window_steps
+    if place >= probe.timed_steps:
+        probe.previous_ns = 0
+        return
     tasks = view(loop.tasks, loop.task_count, TASK)
     width = _FIRST_BLOCK + 2 * len(tasks)
     row = view(probe.rows + 8 * width * (loop.step // probe.window_steps), width, I64)
@@ -112,8 +119,14 @@ def _after_step(probe: Any) -> None:
         if tasks[index].last_ns != NOT_RUN:
             row[_FIRST_BLOCK + 2 * index] += tasks[index].last_ns
             row[_FIRST_BLOCK + 2 * index + 1] += 1
-    if has_slack and loop.step % probe.window_steps % probe.reading_steps == 0:
+    if has_slack and place % probe.reading_steps == 0:
         _take_reading(probe, row)
+
+
+def _judged(program: Program) -> dict[int, Task]:
+    """The time of a link or of a solver's mailbox is mostly the operating system's."""
+    rows = program.task_table
+    return {i: task for i, task in enumerate(program.tasks) if not (rows[i].is_io or rows[i].is_remote)}
 
 
 def attach(program: Program, on_compile: Callable[[str], None]) -> None:
@@ -126,7 +139,9 @@ def attach(program: Program, on_compile: Callable[[str], None]) -> None:
     probe = np.zeros(1, _PROBE)
     probe["loop"], probe["rows"] = address_of(program.loop_memory), address_of(rows)
     probe["window_steps"], probe["size"], probe["shortest_ns"] = window_steps, _GAUGE_SIZE, 10**9
-    probe["reading_steps"] = max(_MIN_STEPS_PER_READING, window_steps // _MAX_READINGS_PER_WINDOW)
+    longest_period = max((task.every_steps for task in _judged(program).values()), default=1)
+    probe["timed_steps"] = timed_steps = min(window_steps, max(_USUAL_MAX_TIMED_STEPS, longest_period))
+    probe["reading_steps"] = max(_MIN_STEPS_PER_READING, timed_steps // _MAX_READINGS_PER_WINDOW)
     program.observe(compile_kernel(_after_step, _PROBE, on_compile=lambda: on_compile("the calibration")), probe, rows)
 
 
@@ -136,8 +151,6 @@ def summarise(program: Program) -> dict[str, Any] | None:
         return None
     (probe,), rows = program.observer_memory
     block_ns = rows[:, _FIRST_BLOCK::2] / np.maximum(rows[:, _FIRST_BLOCK + 1 :: 2], 1)
-    # The time of a link or of a solver's mailbox is mostly the operating system's.
-    judged = [not (row.is_io or row.is_remote) for row in program.task_table]
     shortest_ns = probe["shortest_ns"]
     return Samples(
         platform=f"{host_cpu()[0]}, numba {importlib.metadata.version('numba')}",
@@ -146,5 +159,5 @@ def summarise(program: Program) -> dict[str, Any] | None:
         runs=1,
         quietest=shortest_ns[1:] / shortest_ns[0],
         gauges_ns=rows[:, :_READINGS] / np.maximum(rows[:, _READINGS, None], 1),
-        blocks_ns={task.name: block_ns[:, i] for i, task in enumerate(program.tasks) if judged[i]},
+        blocks_ns={task.name: block_ns[:, i] for i, task in _judged(program).items()},
     ).to_json()

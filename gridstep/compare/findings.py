@@ -36,7 +36,9 @@ class Comparison:
     def message(self) -> str:
         if self.status == "passed":
             kinds = [finding.kind for finding in self.findings]
-            return f"Signals within tolerance: {kinds.count('signal')}. Blocks no slower: {kinds.count('block')}."
+            return (
+                f"Signals within tolerance: {kinds.count('signal')}. Blocks within their limit: {kinds.count('block')}."
+            )
         deciding = self.having(self.status)
         later_signals = [finding for finding in deciding if finding.kind == "signal"][1:]
         sentences = [f"{finding}." for finding in deciding if finding not in later_signals]

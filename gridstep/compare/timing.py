@@ -25,7 +25,7 @@ _OTHER_PLATFORM = math.log(2)
 _STANDARD_ERRORS = 2.5
 _MIN_WINDOWS = 8
 _SMOOTHED_WINDOWS = 7
-_RESOLUTION_NS = 30  # about one reading of the clock
+_RESOLUTION_NS = 40  # a tiny block varies by half of this from one process to the next
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def _judge(name: str, old: Samples, new: Samples, slowdown: float) -> Finding:
     slower = [estimate for estimate in estimates if estimate.low > limit(estimate)]
     best = min(slower or estimates, key=lambda estimate: estimate.high / estimate.low)
     status: Status = "failed" if slower else "passed" if best.high <= limit(best) else "inconclusive"
-    words = {"failed": "became slower", "passed": "is no slower", "inconclusive": "is hidden by noise"}[status]
+    words = {"failed": "became slower", "passed": "is within its limit", "inconclusive": "is hidden by noise"}[status]
     change, low, high, allowed = (f"{100 * (x - 1):+.0f} %" for x in (best.ratio, best.low, best.high, limit(best)))
     message = f"{words}: {change} ({low} to {high}) on {format_quantity(best.old_ns / 1e9, 's', 3)}, limit {allowed}"
     figures = {"ratio": best.ratio, "low": best.low, "high": best.high, "old_us": best.old_ns / 1e3}

@@ -9,7 +9,6 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from gridstep.scenario.document import Document
 from gridstep_core.errors import InputError
@@ -26,9 +25,13 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 @contextlib.contextmanager
 def _naming_files(choose: Callable[[Path], Path]) -> Iterator[None]:
+    """Every file name in a scenario goes through `beside`. The process loads one scenario at a time."""
     beside = Document.beside
-    with mock.patch.object(Document, "beside", lambda document, name: choose(beside(document, name))):
+    Document.beside = lambda self, name: choose(beside(self, name))  # type: ignore[method-assign]
+    try:
         yield
+    finally:
+        Document.beside = beside  # type: ignore[method-assign]
 
 
 @functools.cache

@@ -6,6 +6,7 @@ import contextlib
 import copy
 import hashlib
 import importlib.metadata
+import os
 import shutil
 import sys
 from dataclasses import dataclass, replace
@@ -41,9 +42,11 @@ class Job:
 
     def fingerprint(self, plan: Plan) -> str:
         """Of all that decides the outcome of a case. The folder may move, and the samples may grow."""
-        contents = sorted(hashlib.sha256(content).hexdigest() for content in self.files.values())
+        contents = {
+            os.path.relpath(n, self.path.parent): hashlib.sha256(data).digest() for n, data in self.files.items()
+        }
         axes = [(axis.field, axis.text) for axis in plan.axes]
-        described = (self.version, contents, self.fixed, list(map(str, self.measures)), axes, plan.seed)
+        described = (self.version, sorted(contents.items()), self.fixed, list(map(str, self.measures)), axes, plan.seed)
         return hashlib.sha256(repr(described).encode()).hexdigest()
 
 
@@ -56,7 +59,7 @@ def _load(path: str | Path, values: dict[str, Any]) -> Scenario:
     scenario = load_scenario(path, copy.deepcopy(values), realtime=False)
     if scenario.document.tables.get("links"):
         raise InputError(
-            f"{scenario.document.label}: links: many cases would drive one device; sweep it without links."
+            f"{scenario.document.label}: links: many cases would drive one device; sweep a copy without them."
         )
     # Overruns depend on what else the host does, and the outcome of a case must not.
     return replace(scenario, budget=Budget(scenario.budget.compute_s), host=HostRequest())
@@ -87,15 +90,15 @@ def prepare(scenario_name: str, fixed: dict[str, Any], plan: Plan, measure_texts
                 with contextlib.suppress(InputError):
                     _load(scenario_name, fixed | plan.case(number) | {axis.field: value})
 
-    problems, measures, units = Problems(), [], {f"check:{check.name}": "" for check in scenario.checks}
+    problems, measures, units = Problems(), [], {}
     for text in measure_texts or map(str, default_measures(scenario)):
         with problems.at(f"--measure {text}"):
             measure = read_measure(text)
             units[str(measure)] = measure.find(scenario).unit
             measures.append(measure)
     problems.raise_any()
-    for check in scenario.checks:
-        units[f"check:{check.name}"] = {"settling": "s", "thd": ""}.get(check.kind, check.signal.unit)
+    checks = {f"check:{c.name}": {"settling": "s", "thd": ""}.get(c.kind, c.signal.unit) for c in scenario.checks}
+    units = units | checks if measure_texts else checks | units
     version = importlib.metadata.version("gridstep")
     return Job(version, path, scenario.title, files.read_files(found), fixed, measures, units)
 

@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridstep.cli.ci_options import JUnitFile
-from gridstep.cli.options import Assignments, Overwrite, ResultFolder
+from gridstep.cli.options import Assignments, JUnitFile, Overwrite, ResultFolder
 from gridstep.output_files import refuse_to_replace
 from gridstep_core.errors import InputError, located
 from gridstep_core.units import parse_quantity
@@ -108,7 +107,7 @@ def _show(comparison: Comparison) -> None:
     verdict = typer.style(comparison.status.upper(), fg=_MARKS[comparison.status][1], bold=True)
     typer.echo(f"\n{verdict}  {comparison.message}")
     if comparison.status == "inconclusive" and any("ratio" in f.figures for f in comparison.having("inconclusive")):
-        typer.echo("For a clear answer make both results with `gridstep run --repeat 20`, or give the scenario as NEW.")
+        typer.echo("More runs make it clearer: make OLD with `gridstep run --repeat 20`, and give the scenario as NEW.")
 
 
 def baseline(

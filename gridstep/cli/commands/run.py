@@ -10,8 +10,7 @@ from typing import Annotated
 
 import typer
 
-from gridstep.cli.ci_options import JUnitFile, Repeat
-from gridstep.cli.options import Assignments, Overwrite, ScenarioName
+from gridstep.cli.options import Assignments, JUnitFile, Overwrite, Repeat, ScenarioName
 from gridstep.output_files import refuse_to_replace
 from gridstep_core.errors import GridstepError
 

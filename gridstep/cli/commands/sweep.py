@@ -12,8 +12,7 @@ from typing import Annotated
 
 import typer
 
-from gridstep.cli.ci_options import JUnitFile
-from gridstep.cli.options import Assignments, ScenarioName
+from gridstep.cli.options import Assignments, JUnitFile, ScenarioName
 from gridstep.output_files import refuse_to_replace
 from gridstep_core.errors import GridstepError, InputError, located
 from gridstep_core.units import parse_quantity

@@ -72,7 +72,7 @@ def test_a_part_of_the_run_counts_by_its_time():
 def test_the_limit_can_be_set_and_is_never_finer_than_the_clock():
     assert statuses(measured(1), measured(2, 1.25), slowdown=0.5)["pi"] == "passed"
     assert statuses(measured(1, block_ns=50), measured(2, 1.25, block_ns=50))["pi"] == "passed"
-    assert statuses(measured(1, block_ns=50), measured(2, 2, block_ns=50))["pi"] == "failed"
+    assert statuses(measured(1, block_ns=50), measured(2, 2.2, block_ns=50))["pi"] == "failed"
 
 
 @pytest.mark.parametrize("change", [{"realtime": True}, {"steps": 3}, {"platform": "other"}])

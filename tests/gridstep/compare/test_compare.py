@@ -75,7 +75,9 @@ def old(request, case):
 
 def test_the_same_run_passes(case, old):
     timed(run(case, out="new"), measured(2))
-    assert "PASSED  Signals within tolerance: 4. Blocks no slower: 2." in invoke("compare", old, "new", "--strict")
+    assert "PASSED  Signals within tolerance: 4. Blocks within their limit: 2." in invoke(
+        "compare", old, "new", "--strict"
+    )
 
 
 def test_the_first_signal_that_differs_is_named(case, old):
@@ -227,3 +229,8 @@ def test_gauges_are_read_only_with_time_to_spare(scenario, cost_ns, is_read):
     samples = Samples.from_json(calibration.summarise(program))
     assert set(samples.blocks_ns["work"]) == {cost_ns}
     assert set(samples.clock_ns > 0) == {is_read}
+
+
+def test_a_slow_block_is_timed_all_through_a_long_run(scenario):
+    result = run(scenario(CASE, "1 ms", "300 s"), {"first.period": "1 s", "record.period": "1 s", "low.max": 1e3})
+    assert np.count_nonzero(side_of(result).samples.blocks_ns["first"]) > 200

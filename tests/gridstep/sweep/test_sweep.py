@@ -71,7 +71,7 @@ def test_bad_cases_do_not_stop_the_rest(case):
     done = cli("sweep", case, "--vary=scale.gain=-1,13,10,100,1", *measures, "--out=out", "--junit=j.xml", status=3)
     rows = table()
     assert [row["status"] for row in rows] == ["invalid", "error", "failed", "fault", "passed"]
-    assert list(rows[2].values())[:-1] == ["2", "10", "failed", "300.0", "300.0", "3.0", "300.0", "300.0"]
+    assert list(rows[2].values())[:-1] == ["2", "10", "failed", "300.0", "3.0", "300.0", "300.0", "300.0"]
     for row, says in zip(
         rows, ("case.toml: blocks.scale: gain", "Killed", "low: scale.y", "Trip 'high'"), strict=False
     ):
