@@ -106,9 +106,11 @@ def test_a_shipped_controller_becomes_clean_c_that_steps_like_its_python(kind, t
         for name in fields:
             native.view(name)[...] = record.view(name)
         try:
-            with np.errstate(all="raise", under="ignore"):
+            with np.errstate(all="ignore"):
                 record.block.step()
-        except (ArithmeticError, IndexError, ValueError):  # inputs that make no sense to it
+        except (ArithmeticError, IndexError, ValueError):
+            record.block.fault = -1
+        if record.block.fault or not np.isfinite(record.watched).all():  # inputs that make no sense to it
             record.memory[:] = before
             continue
         native.step()
