@@ -28,7 +28,9 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         message += f", {link.misses:,} missed ({link.rules.max_misses:,} allowed)"
     for count, what in ((link.retry_count, "sent again"), (figures["rejected"], "frames rejected")):
         message += f", {count:,} {what}" if count else ""
-    if round_trip_us and not is_emulated:
+    if is_emulated:
+        message += "; it is emulated, so no time here is the chip's"
+    elif round_trip_us:
         message += "; round trip p50 {p50:,.0f}, p99 {p99:,.0f}, max {max:,.0f} µs".format(**round_trip_us)
     return {
         "passed": bool(link.misses <= link.rules.max_misses and not link.fault and not link.why_gone),
