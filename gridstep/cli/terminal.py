@@ -67,8 +67,8 @@ class LiveProgress:
             return
         self._shown_s = now_s
         time_of, steps = self._scenario.assembly.timebase.time_of, runner.steps_done
-        overruns = runner.program.loop.overrun_count if steps else 0
-        text = f"t = {time_of(steps):.1f} s of {time_of(self._scenario.step_count):g} s, {overruns:,} overruns"
+        overruns = wording.counted(runner.program.loop.overrun_count if steps else 0, "overrun")
+        text = f"t = {time_of(steps):.1f} s of {time_of(self._scenario.step_count):g} s, {overruns}"
         if self._bar:
             self._bar.update(self._bar.task_ids[0], completed=steps, state=text, refresh=True)
         else:
@@ -102,7 +102,7 @@ def _timing_lines(summary: dict[str, Any]) -> list[str]:
         if block["budget_us"]:
             lines.append(
                 f"{name:9} {percentiles(block['step_us'])}; budget {block['budget_us']:g} µs, "
-                f"exceeded {block['overruns']:,} times"
+                f"exceeded {wording.counted(block['overruns'], 'time')}"
             )
     lines += [f"{count:,} × {wording.CAUSES[cause]}" for cause, count in timing["causes"].items() if count]
     for step in [step for step in timing["worst_steps"] if step["cause"] != "none"][:_WORST_STEPS_SHOWN]:

@@ -14,10 +14,15 @@ CAUSES = {
 }
 
 
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def describe_overruns(timing: dict[str, Any], steps: int) -> str:
+    text = f"{counted(timing['overruns'], 'overrun')} in {counted(steps, 'step')}"
     if timing["max_overruns"] is None:
-        return f"{timing['overruns']:,} overruns in {steps:,} steps (not judged: the steps ran as plain Python)"
-    text = f"{timing['overruns']:,} overruns in {steps:,} steps ({timing['max_overruns']:,} allowed)"
+        return f"{text} (not judged: the steps ran as plain Python)"
+    text += f" ({timing['max_overruns']:,} allowed)"
     if timing["overruns"]:
         allowed = "" if timing["max_in_a_row"] is None else f" ({timing['max_in_a_row']:,} allowed)"
         text += f", at most {timing['overruns_in_a_row']:,} in a row{allowed}"
