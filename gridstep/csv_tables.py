@@ -4,38 +4,53 @@ from __future__ import annotations
 
 import csv
 import io
-import math
 import re
-from dataclasses import dataclass
-from datetime import datetime
-from functools import cached_property
+import unicodedata
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from gridstep.csv_numbers import Marks, is_in_doubt, with_point
 from gridstep.text_files import read_text
 from gridstep_core.errors import InputError, located, suggest
 from gridstep_core.fields import Floats
-from gridstep_core.units import conversion_factor, parse_quantity
+from gridstep_core.units import conversion_factor, is_unit, parse_quantity, unit_in_heading
 
-_MAX_MEBIBYTES = 256
+REMARKS = ("description", "comment", "comments", "note", "notes", "remark", "remarks")  # columns that are passed over
+MAX_MEBIBYTES = 128
+MAX_CELLS = 20_000_000
+MAX_LINES = 5_000_000
+_MAX_LINES_ABOVE_HEADER = 200
+_TOP_CHARACTERS = 1 << 20
 _DELIMITERS = (";", "\t", ",", "|")
-_HEADER_WITH_UNIT = re.compile(r"(.*?)\s*[\[(]([^\d\])][^\])]*|1/[^\])]+)[\])]")
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9eE])")
+_HEADING_WITH_UNIT = re.compile(r"(.*?)\s*[\[(]([^\d\])][^\])]*|1/[^\])]+)[\])]", re.DOTALL)
+_NUMBER = re.compile(r"[+-]?[0-9]*[.,]?[0-9]")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # #N/A is a value
 _SWITCHES = {"true": 1.0, "false": 0.0}
+_END = "\ue000"  # a line after the last, which an open quote would swallow
+
+Row = tuple[int, list[str]]  # with its line number
 
 
-@dataclass(frozen=True)
+@dataclass
 class Table:
     """Headings are matched whatever their letter case, and may carry a unit: "power [kW]"."""
 
     headings: list[str]
     units: list[str | None]
-    rows: list[tuple[int, list[str]]]  # with their line numbers
+    rows: list[Row]
     delimiter: str
+    _marks: dict[int | None, Marks] = field(default_factory=dict)  # by column; None is the whole table
 
     def find(self, heading: str) -> int | None:
-        matches = [index for index, known in enumerate(self.headings) if _key(known) == _key(heading)]
+        name, unit = _heading(heading)
+        matches = [
+            index
+            for index, known in enumerate(self.headings)
+            if _key(known) == _key(name) and (unit is None or _key(unit) == _key(self.units[index] or ""))
+        ]
         if len(matches) > 1:
             raise InputError(f"two columns are called '{heading}'; rename one.")
         return matches[0] if matches else None
@@ -49,18 +64,17 @@ class Table:
         """One cell in `unit`. A unit in the cell itself overrules the heading's."""
         if not cell:
             raise InputError("the cell is empty; fill it or remove the row.")
-        if cell.lower() in _SWITCHES and not unit:
+        if not unit and cell.lower() in _SWITCHES:
             return _SWITCHES[cell.lower()]
-        if self.delimiter != "," and (grouped := _GROUPED.match(cell)) and not self._is_decimal(grouped[0][-4]):
-            raise InputError(f"'{cell}' could hold a decimal or a thousands separator; write it without one.")
-        text = cell.replace(",", ".") if self._is_decimal(",") else cell
-        written = self.units[column]
-        return parse_quantity(f"{text} {written}" if written and text[-1] in "0123456789." else text, unit)
+        text = with_point(cell, self._marks_for(column) if is_in_doubt(cell) else None)
+        if self.units[column] and text[-1] in "0123456789." and ":" not in text:
+            text = f"{text} {self._unit(column, unit)}"
+        return parse_quantity(text, unit)
 
     def numbers(self, column: int, unit: str) -> Floats:
-        if written := self.units[column]:
+        if self.units[column]:
             with located(f"column '{self.headings[column]}'"):
-                conversion_factor(written, unit)
+                conversion_factor(self._unit(column, unit), unit)
         values = np.empty(len(self.rows))
         for position, (line, cells) in enumerate(self.rows):
             try:
@@ -69,96 +83,109 @@ class Table:
                 raise InputError(f"line {line}, column '{self.headings[column]}': {error}") from None
         return values
 
-    def times_s(self, column: int) -> Floats:
-        """Seconds; or clock times; or ISO timestamps, which count from the first row."""
-        first = self.rows[0][1][column]
-        if not re.search(r"[0-9][:/][0-9]|^[0-9]{4}-[0-9]|[0-9]\.[0-9]+\.[0-9]", first):
-            return self.numbers(column, "s")
-        times = []
-        for line, cells in self.rows:
-            with located(f"line {line}"):
-                times.append(_seconds_since(cells[column], first))
-        return np.array(times)
+    def _unit(self, column: int, unit: str) -> str:
+        return unit_in_heading(self.units[column] or "", unit, self.headings[column].isupper())
 
-    def _is_decimal(self, mark: str) -> bool:
-        return mark in self._decimal_marks
-
-    @cached_property
-    def _decimal_marks(self) -> set[str]:
-        """Those that some cell proves to be decimal. Only semicolons leave a lone "1.500" in doubt."""
-        cells = (cell for _, row in self.rows for cell in row if not _GROUPED.match(cell))
-        marks = {match[1] for cell in cells if (match := re.match(r"[+-]?[0-9]*([.,])[0-9]+(?![0-9.,])", cell))}
-        return marks if self.delimiter == ";" or "," in marks else {"."}
+    def _marks_for(self, column: int) -> Marks:
+        """The column's own if it proves any. Between commas, a point is decimal until something says otherwise."""
+        for scope in (column, None):
+            if scope not in self._marks:
+                cells = (cell for _, row in self.rows for cell in (row if scope is None else row[scope : scope + 1]))
+                self._marks[scope] = Marks.proved_by(cells)
+            if self._marks[scope].decimal:
+                return self._marks[scope]
+        return Marks(frozenset("." if self.delimiter == "," else ""), frozenset())
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\s_-]+", "_", heading.strip().casefold())
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", heading).strip().casefold())
 
 
-def _seconds_since(cell: str, first: str) -> float:
-    if clock := re.fullmatch(r"([0-9]{1,4}):([0-5][0-9])(?::([0-5][0-9](?:[.,][0-9]+)?))?", cell):
-        if not clock[3]:
-            raise InputError(f"'{cell}' could be hours or minutes; write hh:mm:ss.")
-        return 3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3].replace(",", "."))
-    try:
-        return (datetime.fromisoformat(cell) - datetime.fromisoformat(first)).total_seconds()
-    except (ValueError, TypeError):
-        raise InputError(
-            f"'{cell}' is not a time that has one meaning; use seconds, or timestamps that all look like "
-            "2025-03-01 12:00:00."
-        ) from None
+def _heading(cell: str) -> tuple[str, str | None]:
+    match = _HEADING_WITH_UNIT.fullmatch(cell)
+    return (match[1], match[2].strip().removeprefix("in ").strip("-") or None) if match else (cell, None)
 
 
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def _split(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that have content, without their empty cells at the end."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+    line = 1
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells and not re.match(r"#(?![A-Z/0]+[!?]?$)", cells[0]):  # #N/A is a value, not a comment
-                rows.append((reader.line_num, cells))
-    except csv.Error as error:
-        raise InputError(f"line {reader.line_num}: {error}; check its quotes.") from None
-    return rows
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        return math.isfinite(float(cell.replace(",", ".")))
-    except ValueError:
-        return False
-
-
-def _heading(cell: str) -> tuple[str, str | None]:
-    match = _HEADER_WITH_UNIT.fullmatch(cell)
-    return (match[1], match[2].strip()) if match else (cell, None)
+            if cells:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f"line {line}: a cell is too long to be one; look for a quote that is not closed.") from None
 
 
 def read_table(path: Path, expected: str) -> Table:
-    """The header is the first row that has the heading `expected`; titles above it are passed over."""
-    text = read_text(path, _MAX_MEBIBYTES)
-    top = "\n".join(text.split("\n", 100)[:100])
-    seen: list[str] = []
-    for delimiter in _DELIMITERS:
-        for line, cells in _split(top, delimiter):
-            headings, units = zip(*map(_heading, cells), strict=True)
-            if len(cells) > 1 and not any(map(_is_number, cells)):
-                seen += headings
-            if len(cells) > 1 and _key(expected) in map(_key, headings):
-                rows = [row for row in _split(text, delimiter) if row[0] > line]
-                return Table(list(headings), list(units), _filled(rows, len(cells)), delimiter)
-    hint = suggest(expected, seen) if seen else "The file needs a header row with at least two columns."
-    raise InputError(f"no header row has a column '{expected}'. {hint}")
-
-
-def _filled(rows: list[tuple[int, list[str]]], width: int) -> list[tuple[int, list[str]]]:
+    """The header is the row that has the heading `expected`; titles above it are passed over."""
+    text = read_text(path, MAX_MEBIBYTES, expected)
+    if (lines := text.count("\n")) > MAX_LINES:
+        raise InputError(f"has {lines:,} lines, and the limit is {MAX_LINES:,}; keep only the part that is needed.")
+    delimiter, (header_line, header) = _find_header(text, _heading(expected)[0])
+    if (count := lines + text.count(delimiter)) > MAX_CELLS:
+        raise InputError(f"has {count:,} cells, and the limit is {MAX_CELLS:,}; keep only the part that is needed.")
+    *rows, (last_line, last) = _split(f"{text}\n{_END}", delimiter)
+    if last != [_END]:
+        raise InputError(f"line {last_line}: a quote opens here and never closes.")
+    rows = [row for row in rows if row[0] > header_line and row[1] != header and not _COMMENT.match(row[1][0])]
     if not rows:
         raise InputError("there is no row below the header; add the data.")
     for line, cells in rows:
-        if len(cells) > width:
-            raise InputError(f"line {line} has {len(cells)} cells under {width} headings; look for a stray comma.")
-        cells += [""] * (width - len(cells))
-    return rows
+        if len(cells) > len(header):
+            advice = "a decimal comma needs semicolons between the cells" if delimiter == "," else "head each column"
+            raise InputError(f"line {line} has {len(cells)} cells under {len(header)} headings; {advice}.")
+        cells += [""] * (len(header) - len(cells))
+    headings, units = zip(*map(_heading, header), strict=True)
+    table = Table(list(headings), list(units), rows, delimiter)
+    _take_row_of_units(table)
+    return table
+
+
+def _take_row_of_units(table: Table) -> None:
+    """Loggers put them below the header. A row of names such as A, C and V is not one, so it needs another sign."""
+    line, cells = table.rows[0]
+    units = [cell.strip("[]()-") for cell in cells]
+    is_marked = units != cells or not cells[0] or any(re.fullmatch("[mµμu]?s|sec|min|h|hh:mm.*", u) for u in units)
+    is_named = table.find("name") is not None and units[table.index("name")] == cells[table.index("name")] != ""
+    if is_named or not is_marked or len(table.rows) < 2 or not any(map(is_unit, units)):
+        return
+    if any(re.match(r"[+.,]?[0-9](?!/)", unit) for unit in units):
+        return
+    for column, unit in enumerate(units):
+        if unit and table.units[column] not in (None, unit):
+            raise InputError(f"line {line}: the unit '{unit}' is not that in its heading; keep one.")
+        table.units[column] = table.units[column] or unit or None
+    del table.rows[0]
+
+
+def _find_header(text: str, expected: str) -> tuple[str, Row]:
+    """A title may hold `expected` too, so the row with the most headings wins, and of those the last before data."""
+    top = "\n".join(text[:_TOP_CHARACTERS].split("\n")[: _MAX_LINES_ABOVE_HEADER + 1])
+    best: tuple[tuple[bool, int, int], str, Row] | None = None
+    seen: list[str] = []
+    for delimiter in _DELIMITERS:
+        rows_of_numbers, taken = 0, []
+        for line, cells in _split(top, delimiter) if delimiter in top or delimiter == "," else ():
+            is_comment = bool(_COMMENT.match(cells[0]))  # numpy.savetxt writes its header as one
+            if is_comment and cells[0] != "#":
+                cells[0] = cells[0].lstrip("# ")
+            headings = [_heading(cell)[0] for cell in cells]
+            if _key(expected) in map(_key, headings) and cells not in taken:
+                rank = (not is_comment and len(cells) > 1, len(cells), -rows_of_numbers)
+                if best is None or rank > best[0] or (rank == best[0] and delimiter == best[1] and len(cells) > 1):
+                    best = rank, delimiter, (line, cells)
+                taken.append(cells)
+            elif any(map(_NUMBER.match, cells)):
+                rows_of_numbers += bool(taken)
+            elif len(cells) > 1:
+                seen += headings
+    if best is None:
+        hint = suggest(expected, seen) if seen else "It needs a row of headings, with commas, semicolons or tabs."
+        raise InputError(f"no header row has a column '{expected}'. {hint}")
+    return best[1], best[2]

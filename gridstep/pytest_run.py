@@ -19,6 +19,7 @@ from gridstep.compare.repeats import add_repeats, run_aside
 from gridstep.compare.tolerances import Allowance, read_tolerances
 from gridstep.results import wording
 from gridstep.results.result import Result
+from gridstep.results.size import require_room
 from gridstep.running import compile_scenario, execute
 from gridstep.scenario.build import Scenario, load_scenario
 from gridstep_core.errors import GridstepError, InputError, located, suggest
@@ -77,6 +78,7 @@ class ScenarioRun(Result):
 
         with _failing_on_errors():
             scenario = load()
+            scenario.warnings += require_room(scenario.recording_bytes, directory, scenario.paced)
             run = ScenarioRun(execute(scenario, compile_scenario(scenario), directory), load, baselines)
         if run.status == "interrupted":
             raise KeyboardInterrupt

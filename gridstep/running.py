@@ -22,6 +22,7 @@ from gridstep.compare import calibration
 from gridstep.results import result as results
 from gridstep.results.recording import RecordingWriter
 from gridstep.results.result import Result
+from gridstep.results.size import require_room
 from gridstep.scenario.build import Scenario, load_scenario
 from gridstep.scenario.describe import describe_host, describe_scenario, describe_versions
 from gridstep_core.compiler import jit_is_disabled
@@ -51,6 +52,7 @@ def run(
     a trip or a full disk raises `Fault`, whose `result` has all that was recorded.
     """
     loaded = load_scenario(scenario, set, realtime)
+    loaded.warnings += require_room(loaded.recording_bytes, Path(out or tempfile.gettempdir()), loaded.paced)
     program = compile_scenario(loaded, python)
     directory = Path(tempfile.mkdtemp(prefix="gridstep-")) if out is None else Path(out)
     result = execute(loaded, program, results.claim_directory(directory, overwrite))

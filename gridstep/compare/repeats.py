@@ -12,12 +12,14 @@ from pathlib import Path
 
 from gridstep.compare.samples import Samples
 from gridstep.results.result import Result, save
+from gridstep.results.size import require_room
 from gridstep.running import compile_scenario, execute
 from gridstep.scenario.build import Scenario
 
 
 def run_aside(scenario: Scenario, on_compile: Callable[[str], None] = lambda name: None) -> Result:
     """Run in a temporary folder that lives as long as the result. A fault is a status, and Ctrl-C is raised."""
+    require_room(scenario.recording_bytes, Path(tempfile.gettempdir()), scenario.paced)
     program = compile_scenario(scenario, on_compile=on_compile)
     directory = Path(tempfile.mkdtemp(prefix="gridstep-"))
     result = execute(scenario, program, directory)

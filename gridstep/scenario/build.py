@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from gridstep.results.checks import Check
+from gridstep.results.size import recording_bytes, require_within_limit
 from gridstep.scenario import blocks, changes
 from gridstep.scenario.checks import read_checks
 from gridstep.scenario.document import FORMAT, Document, apply_override, read_document
 from gridstep.scenario.draft import SECTIONS, SETTINGS, AlreadyReported, Draft
 from gridstep.scenario.extensions import Extension, load_extensions
+from gridstep.scenario.profiles import add_profiles
 from gridstep.scenario.settings import HostSettings, RecordSettings, ReportSettings, RunSettings, TimingSettings
 from gridstep.scenario.validation import Model, validate
 from gridstep_core.assembly import Assembly
@@ -44,6 +46,10 @@ class Scenario:
     checks: list[Check]
     warnings: list[str]
     extensions: list[Extension]
+
+    @property
+    def recording_bytes(self) -> int:
+        return recording_bytes(self.recorded, self.step_count, self.record_every_steps)
 
 
 def load_scenario(
@@ -90,7 +96,7 @@ def build_scenario(document: Document, problems: Problems, realtime: bool | None
         extension.wire()
     for extension in extensions:
         extension.after_wiring()
-    changes.add_profiles(draft)
+    add_profiles(draft)
     changes.add_events(draft)
     changes.add_trips(draft)
     blocks.require_values(draft, open_inlets)
@@ -107,6 +113,9 @@ def build_scenario(document: Document, problems: Problems, realtime: bool | None
     recorded = _choose_recorded(draft, record, checks, plots)
     if not draft.assembly.tasks and not problems.messages:
         problems.add("blocks", "there is nothing to run; add a [blocks.NAME] table.")
+    if step_count <= MAX_STEPS:
+        with problems.at("record"):
+            require_within_limit(recording_bytes(recorded, step_count, record_every_steps))
     problems.raise_any()
 
     for check in checks:

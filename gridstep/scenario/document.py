@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import os
-import tomllib
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gridstep.scenario.toml_text import MAX_NESTING, parse_toml, with_plain_headers
 from gridstep.shadowing import ROOT
 from gridstep.text_files import read_text
 from gridstep_core.errors import InputError, located, suggest
@@ -16,7 +17,6 @@ from gridstep_core.errors import InputError, located, suggest
 FORMAT = 1
 SHIPPED = ROOT / "configs"
 _MAX_MEBIBYTES = 16
-_MAX_NESTING = 16
 _FILE_KEYS = ("file", "case", "dbc", "map")
 
 
@@ -58,7 +58,7 @@ def read_document(scenario: str | os.PathLike[str]) -> Document:
 def _read(path: Path, heirs: tuple[Path, ...]) -> Document:
     with located(str(path)):
         text = read_text(path, _MAX_MEBIBYTES)
-        tables = _parse(text)
+        tables = with_plain_headers(parse_toml(text))
         version = tables.get("format", FORMAT)
         if version != FORMAT or isinstance(version, bool):
             raise InputError(f"format: this Gridstep reads format {FORMAT}, not {version!r}; a newer one may.")
@@ -74,8 +74,8 @@ def _inherit(document: Document, name: object, heirs: tuple[Path, ...]) -> None:
         raise InputError("name one file or shipped scenario, in quotes.")
     is_shipped = name in shipped_names()
     path = SHIPPED / f"{name}.toml" if is_shipped else document.beside(name)
-    if Path(os.path.realpath(path)) in heirs or len(heirs) > _MAX_NESTING:
-        raise InputError(f"'{name}' leads back to this file, or through more than {_MAX_NESTING} others.")
+    if Path(os.path.realpath(path)) in heirs or len(heirs) > MAX_NESTING:
+        raise InputError(f"'{name}' leads back to this file, or through more than {MAX_NESTING} others.")
     if not os.path.exists(path):  # noqa: PTH110
         raise InputError(f"there is no file or shipped scenario '{name}'. {suggest(name, shipped_names())}")
     base = _read(path, heirs).tables
@@ -114,23 +114,6 @@ def _merged(base: dict[str, Any], heir: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _parse(text: str) -> dict[str, Any]:
-    too_deep = InputError(f"its values nest deeper than the limit of {_MAX_NESTING} levels.")
-    try:
-        tables = tomllib.loads(text)
-    except ValueError as error:
-        raise InputError(f'not valid TOML: {error}. Text, and a value with a unit, go in quotes: "5 ms".') from None
-    except RecursionError:
-        raise too_deep from None
-    level: list[Any] = [tables]
-    for _ in range(_MAX_NESTING):
-        containers = (item.values() if isinstance(item, dict) else item for item in level)
-        level = [child for container in containers for child in container if isinstance(child, dict | list)]
-    if level:
-        raise too_deep
-    return tables
-
-
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     """NAME.FIELD=VALUE from the command line. A value is TOML if it can be, and else text."""
     overrides = {}
@@ -138,8 +121,10 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"--set {assignment}: write NAME.FIELD=VALUE, as in --set run.duration=2.")
+        if re.fullmatch(r"\s*[+-]?[0-9]+,[0-9]+\s*", text):
+            raise InputError(f"--set {assignment}: this could be one number or two; write a decimal point, or [a, b].")
         try:
-            (overrides[key.strip()],) = _parse(f"value = {text}").values()
+            (overrides[key.strip()],) = parse_toml(f"value = {text}").values()
         except (InputError, ValueError):
             overrides[key.strip()] = text.strip()
     return overrides

@@ -8,9 +8,9 @@ import can
 from cantools.database.can import Database
 from pydantic import Field
 
+from gridstep.scenario.dbc_text import read_dbc_text
 from gridstep.scenario.links_base import BusLink, LinkTable, Rate, Traffic, by_signal
 from gridstep.scenario.validation import Count, Model, Names, validate
-from gridstep.text_files import read_text
 from gridstep_core.errors import Fault, InputError, Problems, located, suggest
 from gridstep_core.signals import Signal
 from gridstep_core.units import conversion_factor, format_quantity
@@ -22,7 +22,6 @@ from hil.can.lines import AdapterLine, InterfaceLine
 from hil.faults import Line
 from hil.ports import Port
 
-_MAX_MEBIBYTES = 16
 _BITRATE = 500_000
 _NO_UNIT = ("", "-")
 
@@ -67,7 +66,7 @@ class CanLink(BusLink[CanTable]):
         self._rows: list[tuple[str, DbcSignal]] = []
         if table.dbc:
             with problems.at(f"dbc: {(path := self.draft.document.beside(table.dbc))}"):
-                self._database = database.read_database(read_text(path, _MAX_MEBIBYTES))
+                self._database = database.read_database(read_dbc_text(path))
         signals = []
         for name, values in by_signal(table.signals):
             where = f"signals: {name}"

@@ -9,13 +9,13 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator
 
-from gridstep.csv_tables import Table, read_table
+from gridstep.csv_tables import REMARKS, Table, read_table
 from gridstep.scenario.validation import Model, keys_of, validate
 from gridstep_core.errors import InputError, Problems, located, suggest
 from gridstep_core.units import conversion_factor, parse_quantity
 from hil.modbus.registers import BIT_TABLES, ORDERS, TABLES, TYPES, Point, locate
 
-_REMARKS = ("description", "comment", "comments", "note", "notes", "name", "label")
+_REMARKS = (*REMARKS, "name", "label")
 _LONG_TYPES = {"uint": "u", "int": "i", "float": "f"}
 
 
@@ -110,5 +110,7 @@ def _cell(table: Table, cell: str, key: str, column: int) -> Any:
     with located(key):
         if table.units[column]:
             raise InputError("a unit in this heading cannot fit every signal; use a column called unit.")
-        number, unit = re.fullmatch(r"([^A-Za-zµμΩ%]*(?:[eE][+-]?[0-9]+)?)\s*(.*)", cell, re.DOTALL).groups()  # type: ignore[union-attr]
+        number, unit = re.fullmatch(
+            r"([^A-Za-zµμ\u03a9\u2126°%]*(?:[eE][+-]?[0-9]+)?)\s*(.*)", cell, re.DOTALL
+        ).groups()  # type: ignore[union-attr]
         return f"{table.number(number.strip() or cell, column, '')!r} {unit}".strip()

@@ -17,6 +17,7 @@ from gridstep.scenario.build import check_top_level, override_all
 from gridstep.scenario.document import FORMAT, Document, read_document
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.network.reader import NetworkReader
+from gridstep.scenario.profiles import add_profiles
 from gridstep.scenario.validation import Model, validate
 from gridstep_core.assembly import Assembly
 from gridstep_core.errors import InputError, Problems, located
@@ -69,7 +70,7 @@ class Study:
                     value = np.array(getattr(element, key), field.dtype)
                     draft.assembly.expose(Signal(f"{element.name}.{key}", "network", field, value))
         draft.names = set(self.network.elements)
-        changes.add_profiles(draft)
+        add_profiles(draft)
         changes.add_events(draft)
         draft.problems.raise_any()
         return draft.assembly.schedule.tracks

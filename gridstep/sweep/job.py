@@ -134,6 +134,8 @@ def _run(job: Job, path: Path, values: dict[str, Any], directory: Path) -> dict[
     signals = {measure: measure.find(scenario) for measure in job.measures}
     needed = [signal for measure, signal in signals.items() if measure.statistic != "final"]
     scenario.recorded = list({signal.name: signal for signal in (*scenario.recorded, *needed)}.values())
+    if scenario.recording_bytes > shutil.disk_usage(directory).free:  # an error, so that it is tried again later
+        return outcome("error", "Its recording would not fit the disk; shorten the run, or lengthen record.period.")
     program = compile_scenario(scenario)
     result = execute(scenario, program, directory)
     if result.status == "interrupted":

@@ -36,6 +36,7 @@ def run(
     from gridstep.cli import terminal
     from gridstep.report import write_report
     from gridstep.results import result as results
+    from gridstep.results.size import require_room
     from gridstep.running import compile_scenario, execute
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
@@ -51,6 +52,7 @@ def run(
             from gridstep.replaying import make_replayable
 
             make_replayable(loaded)
+        loaded.warnings += require_room(loaded.recording_bytes, out or Path("results"), loaded.paced)
         program = compile_scenario(loaded, python, terminal.announce_compiling)
         if out:
             directory = results.claim_directory(out, overwrite)

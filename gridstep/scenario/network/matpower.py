@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from gridstep.scenario.network.case_text import read_case_text
 from gridstep.scenario.network.entries import Entry
 from gridstep.scenario.network.matlab import Script
-from gridstep.text_files import read_text
 from gridstep_core.errors import InputError, Problems, suggest
 from plant.network.passive import Bus, Line, Load, Shunt, Transformer
 from plant.network.units import Generator
 
-_MAX_MEBIBYTES = 64
 _COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _VOLTAGE_IF_NONE = 100e3  # some cases are in per unit alone
@@ -41,7 +40,7 @@ class Case:
     """`frequency_hz` turns its reactances into inductances."""
 
     def __init__(self, path: Path, label: str, frequency_hz: float) -> None:
-        self._script = Script(read_text(path, _MAX_MEBIBYTES))
+        self._script = Script(read_case_text(path))
         self._label, self._omega = label, 2 * math.pi * frequency_hz
         self._problems = Problems()
         self._check_shape()

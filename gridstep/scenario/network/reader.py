@@ -18,7 +18,7 @@ from gridstep_core.fields import Role
 from gridstep_core.signals import NAME, is_reference
 from plant.network.completion import complete
 from plant.network.element import Element
-from plant.network.model import ELEMENTS, Network
+from plant.network.model import ELEMENTS, MAX_BUSES, Network
 from plant.network.passive import Bus
 
 _CLASSES = {element_class.section: element_class for element_class in ELEMENTS}
@@ -109,6 +109,9 @@ class NetworkReader:
 
     def _make_elements(self, network: Network) -> None:
         bus_names = [name for name, entry in self.entries.items() if entry.element_class is Bus]
+        if len(bus_names) > MAX_BUSES:
+            self._problems.add("network", f"it has {len(bus_names):,} buses, and the limit is {MAX_BUSES:,}.")
+            self._problems.raise_any()
         buses = {name: index for index, name in enumerate(bus_names)}
         for name, entry in sorted(self.entries.items(), key=lambda named: named[0] not in buses):
             with self._problems.at(entry.where(name)):

@@ -7,19 +7,21 @@ import re
 from pathlib import Path
 from typing import Any
 
-from gridstep.csv_tables import Table, read_table
+from gridstep.csv_tables import REMARKS, Table, read_table
 from gridstep.scenario.network.entries import Entry
 from gridstep_core.errors import InputError, Problems, suggest
 from gridstep_core.fields import Field
 from plant.network.element import Element
-
-_REMARKS = ("comment", "comments", "note", "notes", "description")
+from plant.network.model import MAX_BUSES
+from plant.network.passive import Bus
 
 
 def read_rows(path: Path, label: str, element_class: type[Element]) -> list[tuple[str, Entry]]:
     table = read_table(path, "name")
+    if len(table.rows) > (limit := MAX_BUSES if element_class is Bus else 10 * MAX_BUSES):
+        raise InputError(f"it has {len(table.rows):,} {element_class.section}, and the limit is {limit:,}.")
     known = ["name", *element_class.terminals, *element_class.keys()]
-    columns = {key: index for key in (*known, *_REMARKS) if (index := table.find(key)) is not None}
+    columns = {key: index for key in (*known, *REMARKS) if (index := table.find(key)) is not None}
     problems = Problems()
     for index, heading in enumerate(table.headings):
         if index not in columns.values() and (heading or any(cells[index] for _, cells in table.rows)):

@@ -7,8 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from gridstep.scenario.changes import add_profiles
 from gridstep.scenario.draft import Draft
+from gridstep.scenario.profiles import add_profiles
 from gridstep_core.assembly import Assembly
 from gridstep_core.errors import Problems
 from gridstep_core.fields import Role
