@@ -41,17 +41,22 @@ def greater(a: float, b: float) -> float:
 @unchecked
 def range_of(values: Floats, count: int, lanes: Floats) -> tuple[float, float]:
     """The least and the greatest of values[:count], leaving out any NaN."""
-    a = b = c = d = math.inf
-    e = f = g = h = -math.inf
-    for block in range(count // 4):
-        j = 4 * block
-        w, x, y, z = values[j], values[j + 1], values[j + 2], values[j + 3]
-        a, b, c, d = lesser(w, a), lesser(x, b), lesser(y, c), lesser(z, d)
-        e, f, g, h = greater(w, e), greater(x, f), greater(y, g), greater(z, h)
+    return _least(values, count, lanes, 1.0), -_least(values, count, lanes, -1.0)
+
+
+@unchecked
+def _least(values: Floats, count: int, lanes: Floats, sign: float) -> float:
+    """Of sign * values[:count]. Both ends in one loop would share a vector, and each would wait for the other."""
+    a = b = c = d = e = f = g = h = math.inf
+    for block in range(count // 8):
+        j = 8 * block
+        a, b = lesser(sign * values[j], a), lesser(sign * values[j + 1], b)
+        c, d = lesser(sign * values[j + 2], c), lesser(sign * values[j + 3], d)
+        e, f = lesser(sign * values[j + 4], e), lesser(sign * values[j + 5], f)
+        g, h = lesser(sign * values[j + 6], g), lesser(sign * values[j + 7], h)
     lanes[0], lanes[1], lanes[2], lanes[3] = a, b, c, d
     lanes[4], lanes[5], lanes[6], lanes[7] = e, f, g, h
-    lowest = lesser(lesser(lanes[0], lanes[1]), lesser(lanes[2], lanes[3]))
-    highest = greater(greater(lanes[4], lanes[5]), greater(lanes[6], lanes[7]))
-    for j in range(max(count, 0) // 4 * 4, count):
-        lowest, highest = lesser(values[j], lowest), greater(values[j], highest)
-    return lowest, highest
+    least = lesser(lesser(lesser(a, e), lesser(b, f)), lesser(lesser(c, g), lesser(d, h)))
+    for j in range(max(count, 0) // 8 * 8, count):
+        least = lesser(sign * values[j], least)
+    return least

@@ -175,5 +175,5 @@ class MmcController(Block):
 def _count_true(flags: Bools) -> int:
     count = 0
     for j in range(len(flags)):
-        count = (count + flags[j]) & 0xFFFF  # lets the compiler count in narrow lanes
+        count += flags[j]
     return count

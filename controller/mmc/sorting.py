@@ -112,9 +112,10 @@ def _enclose_cut(
         below = 0
         for place in range(count):
             below += block.keys[place] < probe
-        fits = below * heaviest <= target
-        if fits != (below * lightest <= target):  # the count alone does not tell
-            fits = _weight_below(block, count, probe, slope, offset) <= target
+        load = below * heaviest
+        if (load <= target) != (below * lightest <= target):  # the count alone does not tell
+            load = _weight_below(block, count, probe, slope, offset)
+        fits = load <= target
         low, below_low = probe if fits else low, below if fits else below_low
         high, below_high = high if fits else probe, below_high if fits else below
         if below_high - below_low <= _FEW:
