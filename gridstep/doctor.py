@@ -102,7 +102,10 @@ def advise(findings: dict[str, Any]) -> list[str]:
         (host["cpus"] < 2, "Use a host with a second core: the recording and the links need one."),
         (host["virtual"], "Use a physical computer: a hypervisor pauses its guests."),
         (not host["preempt_rt"], "Boot a PREEMPT_RT kernel."),
-        (host["governor"] not in ("", "performance"), f"Set the CPU governor to performance; it is {host['governor']}."),
+        (
+            host["governor"] not in ("", "performance"),
+            f"Set the CPU governor to performance; it is {host['governor']}.",
+        ),
         (
             not host["isolated_cpus"] and host["cpus"] > 2,
             "Boot with isolcpus= and nohz_full= for one core, and name it as `cpu` under [host].",
@@ -112,9 +115,13 @@ def advise(findings: dict[str, Any]) -> list[str]:
     for port in findings["ports"]:
         name = port["port"]
         advice.append((not port["usable"], f"Join the group that owns {name}, often dialout, and log in again."))
-        advice.append(((port["latency_ms"] or 0) > 1, f"{name} holds bytes for {port['latency_ms']} ms; a link asks for 1."))
+        advice.append(
+            ((port["latency_ms"] or 0) > 1, f"{name} holds bytes for {port['latency_ms']} ms; a link asks for 1.")
+        )
     for bus in findings["can"]:
-        advice.append((not bus["up"], f"Bring {bus['channel']} up: `ip link set {bus['channel']} up type can bitrate N`."))
+        advice.append(
+            (not bus["up"], f"Bring {bus['channel']} up: `ip link set {bus['channel']} up type can bitrate N`.")
+        )
     return [text for applies, text in advice if applies]
 
 

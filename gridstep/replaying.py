@@ -189,7 +189,7 @@ def replay(
     interpreted: bool = False,
     on_compile: Callable[[str], None] = lambda name: None,
 ) -> dict[str, Any]:
-    """The object that docs/replay.md describes. A value differs if it is off by more than tolerance × max(|it|, 1)."""
+    """The object that docs/links.md describes. A value differs if it is off by more than tolerance × max(|it|, 1)."""
     names = list(blocks) or [task.name for task in controllers(scenario.assembly)]
     if not names:
         raise InputError("the scenario has no controller; name the blocks to replay with --block.")

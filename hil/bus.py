@@ -91,6 +91,8 @@ class Bus:
         self.rejected_count = self.reconnects = 0
         self.saturated: Counter[str] = Counter()
         self.notes: list[str] = []
+        self.is_heard = False  # whether the other end has shown itself, even if it has sent no value
+        self.backlog_s = 0.0  # how long the values of the last `receive` may have lain in a queue
 
     def open(self) -> None:
         raise NotImplementedError
@@ -106,6 +108,9 @@ class Bus:
     def close(self) -> None:
         """Also called if `open` failed."""
         raise NotImplementedError
+
+    def rehearse(self, values: Floats) -> None:
+        """Code the values as `send` would, and send nothing, so that `saturated` shows those that do not fit."""
 
     def is_coherent(self) -> bool:
         """False if the back end knows that the values received belong to different ticks."""

@@ -74,7 +74,8 @@ class BusThread(threading.Thread):
         places: Any = ()
         with self._trying():
             places = list(self._bus.receive(self.received, timeout_s))
-            self._arrived_ns[places], self._fresh[places] = time.monotonic_ns(), True
+            self._arrived_ns[places] = time.monotonic_ns() - int(1e9 * self._bus.backlog_s)
+            self._fresh[places] = True
         return bool(places)
 
     def _since_try_s(self) -> float:
@@ -93,14 +94,29 @@ class BusThread(threading.Thread):
             if self._since_try_s() > _REPEAT_S + 2 * link.rules.wire_time_s + min(patience_s, _LONGEST_PATIENCE_S):
                 self._send(State.HELLO, BEFORE_FIRST_TICK)
             self._receive(self._pause_s)
-            self._is_greeted = self._is_sent and (self._is_quiet or self._is_welcome())
+            self._is_greeted = self._is_sent and (self._is_present() if self._is_quiet else self._is_welcome())
             time.sleep(self._pause_s if bus.polls else 0.0)
         if self._is_greeted:
+            if link.reads_first:
+                link.start_from(self.received[CONTROL_COUNT:])
             self._fresh[:] = False
             self.start()
         elif not stopping():
             waited = format_quantity(link.rules.connect_timeout_s, "s")
-            raise Fault(f"no answer from {link.label} in {waited}: {self._trouble or bus.silence_hint()}.")
+            raise Fault(f"no answer from {link.label} in {waited}: {self._trouble or self._describe_silence()}.")
+
+    def _describe_silence(self) -> str:
+        bus = self._bus
+        missing = [bus.end.receives[place].name for place in bus.received if not self._fresh[place]]
+        if missing and (self._fresh.any() or bus.is_heard):
+            return f"it is there, but has not sent {', '.join(missing[:8])}; check the map"
+        return bus.silence_hint()
+
+    def _is_present(self) -> bool:
+        """Without a handshake. Lockstep waits at its first step anyway; real time must not start alone."""
+        if self._fresh[self._places].all() or not self._link.is_paced:
+            return True
+        return not self._link.reads_first and bool(self._fresh.any() or self._bus.is_heard)
 
     def _is_welcome(self) -> bool:
         if not self._fresh[self._places].all():
@@ -121,11 +137,21 @@ class BusThread(threading.Thread):
             self._exchange()
         except Exception as error:
             self._link.give_up(str(error) if isinstance(error, GridstepError) else describe_exception(error))
-        while self._safe_values is None:
-            time.sleep(self._pause_s)
+            self.make_safe()  # now, because the loop may be stuck
+        self._link.hint = self._link.hint or self._name_oldest()
         self._link.safe_confirmed = False
-        with contextlib.suppress(GridstepError):
+        with contextlib.suppress(Exception):  # the result says that they were not confirmed
             self._link.safe_confirmed = self._send_safe()
+
+    def _name_oldest(self) -> str:
+        """For the message about old or missing data, if only some of it is."""
+        if not self._link.is_paced:
+            return f" As far as can be told, {self._describe_silence()}." if self._is_quiet else ""
+        arrived_ns = self._arrived_ns[self._places]
+        if not len(arrived_ns) or np.ptp(arrived_ns) < self._link.max_age_ns / 2:
+            return ""
+        names = [self._bus.end.receives[place].name for place in self._places[arrived_ns == arrived_ns.min()]]
+        return f" Longest without news: {', '.join(names[:8])}."
 
     def _exchange(self) -> None:
         link, bus, request = self._link, self._bus, np.zeros_like(self.sent)
@@ -142,6 +168,8 @@ class BusThread(threading.Thread):
                     self._send(state, self._tick)
                 elif is_waiting and not (bus.acknowledges and self._is_sent):
                     self._send(state, self._tick)
+            elif link.is_paced and self._is_loop_stuck():
+                raise Fault(f"the loop stood still beyond max_age, {format_quantity(link.rules.max_age_s, 's', 3)}.")
             elif is_waiting and not self._is_sent:
                 self._send(state, self._tick)
             elif not link.is_paced and self._tick >= 0 and self._since_try_s() > link.rules.timeout_s / 4:
@@ -157,6 +185,14 @@ class BusThread(threading.Thread):
                 looked_s = time.monotonic()
                 if failure := link.stand_in.failure():
                     raise Fault(failure)
+
+    def _is_loop_stuck(self) -> bool:
+        """Equipment that knows nothing of the tick would keep its last set-points for ever."""
+        idle_ns = time.monotonic_ns() - self._asked_ns[self._tick % _TICKS_REMEMBERED]
+        link = self._link
+        return bool(
+            self._tick >= 0 and idle_ns > link.max_age_ns and link.tick == self._tick and not link.loop().ending
+        )
 
     def _answer(self) -> None:
         """Lockstep takes only a whole answer. In real time the newest value of each signal wins."""

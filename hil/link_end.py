@@ -15,7 +15,7 @@ from gridstep_core.io_block import IoBlock
 from gridstep_core.loop import clock, histogram
 from gridstep_core.loop.outcome import percentiles_us
 from gridstep_core.loop.tables import Ending
-from gridstep_core.memory import I64, address_of, load_shared, view
+from gridstep_core.memory import I64, U8, address_of, load_shared, view
 from gridstep_core.record import Record
 from gridstep_core.units import format_quantity
 from hil.faults import FaultPlan, Injector
@@ -73,6 +73,7 @@ class LinkEnd(IoBlock):
     wait_ns: int = scratch("", _OWN)
     max_age_ns: int = scratch("", _OWN)
     listens: bool = scratch("", _OWN)  # values may come unasked
+    drives_plant: bool = scratch("", _OWN)
     culprit: int = scratch("", _OWN)
     code: int = scratch("", _OWN)
     inputs: Ints = scratch("", _OWN, shape=2)
@@ -89,11 +90,13 @@ class LinkEnd(IoBlock):
         self.sending, self.receiving = Packing(part.inputs, self.as_doubles), Packing(part.outputs, self.as_doubles)
         self.label, self.hint = "the device", ""
         self.safe_confirmed: bool | None = None
+        self.is_refused = False  # whether the handshake failed
         self._gone, self.why_gone = np.zeros(1, I64), ""
         self._histograms = np.zeros((3, histogram.ROW_LENGTH), I64)
         self.inputs, self.outputs = np.array(self.sending.table), np.array(self.receiving.table)
         self.histograms, self.gone_flag = address_of(self._histograms), address_of(self._gone)
         self.tick = self.answered = -1
+        self.drives_plant = part.tasks[0].is_plant
         self.timeout_ns, self.wait_ns = int(1e9 * rules.timeout_s), int(1e9 * rules.wait_s)
         self.max_age_ns = int(1e9 * rules.max_age_s)
         self.retry_ns = self.soonest_retry_ns = _SOONEST_RETRY_NS + int(1.5e9 * rules.wire_time_s)
@@ -128,7 +131,8 @@ class LinkEnd(IoBlock):
             self.keep_lockstep(loop)
 
     def ask(self, loop: Any) -> int:
-        pack(self.inputs[0], self.inputs[1], self.payload)
+        if self.tick >= 0 or not self.drives_plant:  # no controller has run yet, so a plant first gets safe values
+            pack(self.inputs[0], self.inputs[1], self.payload)
         self.tick += 1
         start_ns = self.sent_ns[self.tick % _TICKS_REMEMBERED] = clock.now_ns(loop)
         if self.tick == 0:
@@ -215,8 +219,22 @@ class LinkEnd(IoBlock):
         try:
             self.connect(stopping)
         except Fault as error:
-            self.why_gone = str(error)
+            self.is_refused = True
             raise Fault(f"Link '{self.part.name}': {error}") from None
+        view(self.payload, self.sending.byte_count, U8)[:] = np.frombuffer(self.sending.safe_payload(), U8)
+
+    @property
+    def reads_first(self) -> bool:
+        """In real time no step waits for a plant, and controllers must not start from the model's initial values."""
+        return self.is_paced and bool(self.drives_plant)
+
+    def start_from(self, outputs: Any) -> None:
+        """Take the payload in the array `outputs` before the first step."""
+        if (culprit := unpack(*self.receiving.table, address_of(outputs))) >= 0:
+            raise Fault(self._describe_bad_value(culprit))
+
+    def _describe_bad_value(self, channel: int) -> str:
+        return f"the device sent a NaN or an infinity for {self.part.outputs[channel].signal.name}."
 
     def connecting(self, stopping: Callable[[], bool]) -> Callable[[], bool]:
         """A function that tells whether to go on trying. It raises `Fault` if the device's process has ended."""
@@ -252,7 +270,7 @@ class LinkEnd(IoBlock):
         if fault == Status.FAULT:
             return describe_block_fault(self.part, int(self.culprit), int(self.code))
         if fault == BAD_VALUE:
-            return f"the device sent a NaN or an infinity for {self.part.outputs[self.culprit].signal.name}."
+            return self._describe_bad_value(int(self.culprit))
         timeout, age, max_age = (format_quantity(t, "s", 3) for t in (rules.timeout_s, self.age, rules.max_age_s))
         return {
             Status.IDLE: "the device has restarted and lost its state. Check its supply and its own watchdog.",

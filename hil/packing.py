@@ -17,6 +17,7 @@ F32, I32 = np.dtype(np.float32), np.dtype(np.int32)
 _F64, _F32, _I64, _I32, _BIT = range(5)
 _CODES = {"f64": _F64, "f32": _F32, "i64": _I64, "i32": _I32, "bit": _BIT}
 _LARGEST = {"f64": math.inf, "f32": float(np.finfo(F32).max), "i64": 2.0**63, "i32": 2.0**31 - 1, "bit": 1.0}
+_LARGEST_F32, _LARGEST_I32 = _LARGEST["f32"], _LARGEST["i32"]
 _LARGEST_FLOAT_IN_INT = 2.0**63 - 1024
 
 CHANNEL = table("address type count wire_type offset clamped_count", "low high")
@@ -76,6 +77,8 @@ def unpack(channels: int, channel_count: int, payload: int) -> int:
                 view(target, count, I64)[index] = view(start, count, I64)[index]
             else:
                 write_number(target + size * index, kind, np.rint(value) if kind == INT else value)
+                if wire_type != _F64 and abs(value) == (_LARGEST_F32 if wire_type == _F32 else _LARGEST_I32):
+                    channel.clamped_count += 1  # the sender had to saturate it
     return -1
 
 

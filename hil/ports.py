@@ -45,6 +45,9 @@ class Port:
     def mend(self) -> None:
         """Open it again, if it was unplugged and is back."""
 
+    def discard_unsent(self) -> None:
+        """So that what is written next does not queue behind it."""
+
     def wait(self, event: int, timeout_s: float) -> int:
         poll = select.poll()
         poll.register(self.file, event)
@@ -89,7 +92,10 @@ class SerialPort(Port):
 
     def _open(self) -> tuple[int, bool]:
         uart = self._uart
-        parity = uart.parity[0].upper()
+        is_pseudo = os.path.realpath(self._path).startswith(
+            "/dev/pts/"
+        )  # it has no parity, and refuses to be given one
+        parity = "N" if is_pseudo else uart.parity[0].upper()
         with serial.Serial(self._path, uart.baud, parity=parity, stopbits=uart.stop_bits, exclusive=True) as port:
             try:
                 port.set_low_latency_mode(True)
@@ -107,6 +113,10 @@ class SerialPort(Port):
                 self._take(self._open()[0])
                 self._is_gone = False
                 self.reconnects += 1
+
+    def discard_unsent(self) -> None:
+        with contextlib.suppress(termios.error):
+            termios.tcflush(self.file, termios.TCOFLUSH)
 
     def _take(self, file: int) -> None:
         os.dup2(file, self.file, inheritable=False)

@@ -20,6 +20,8 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         if counts:
             listed = ", ".join(f"{name} ({count:,} times)" for name, count in list(counts.items())[:8])
             notes.append(f"values were {what}: {listed}{', ...' if len(counts) > 8 else ''}.")
+    if link.why_gone and not link.fault:  # the loop did not get to say so
+        notes.append(link.why_gone)
     if link.safe_confirmed is False:
         notes.append("the device did not confirm its safe values. Check that the equipment is safe.")
 
@@ -33,7 +35,7 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
     elif round_trip_us:
         message += "; round trip p50 {p50:,.0f}, p99 {p99:,.0f}, max {max:,.0f} µs".format(**round_trip_us)
     return {
-        "passed": bool(link.misses <= link.rules.max_misses and not link.fault and not link.why_gone),
+        "passed": bool(link.misses <= link.rules.max_misses and not (link.fault or link.why_gone or link.is_refused)),
         "message": message,
         "notes": notes,
         "blocks": [task.name for task in link.part.tasks],

@@ -7,13 +7,14 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Annotated, Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
 
+import numpy as np
 from pydantic import Field
 
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.validation import Count, Model, Names, in_unit
 from gridstep_core.errors import InputError
 from gridstep_core.signals import Signal
-from hil.bus import TO_DEVICE, TO_HOST, Bus, End, host_end
+from hil.bus import CONTROL_COUNT, TO_DEVICE, TO_HOST, Bus, End, host_end
 from hil.bus_device import BusDevice
 from hil.bus_end import BusEnd
 from hil.link_end import LinkEnd, Rules
@@ -77,6 +78,11 @@ class Link(Generic[_Table]):
         """If not, Gridstep starts a second process as the device."""
         return True
 
+    @property
+    def awaits_client(self) -> bool:
+        """Whether the device makes the connection, which gives it longer to do so."""
+        return False
+
     def mapped(self) -> list[Signal] | None:
         """The signals that the user's own map names, if there is one."""
         return None
@@ -128,6 +134,14 @@ class BusLink(Link[_Table]):
 
     def attach(self, end: BusEnd) -> None:
         end.make_bus, end.map_hash = self.bus, self.map_hash
+        bus = self.bus(host_end(self.part))
+        bus.rehearse(np.concatenate([np.zeros(CONTROL_COUNT), np.frombuffer(end.sending.safe_payload())]))
+        safe = {e.name: c.safe for c in self.part.inputs if c.safe is not None for e in c.signal.elements()}
+        if name := next((name for name in bus.saturated if name in safe), None):
+            raise InputError(
+                f"the safe value of {name}, {safe[name]:g}, does not fit its place on the wire; "
+                "correct its type, scale or range there, or give another in `limits`."
+            )
 
     def serve(self, stepper: Stepper, say: Callable[[str], None], stopping: Callable[[], bool]) -> None:
         bus = self.bus(host_end(self.part).other())

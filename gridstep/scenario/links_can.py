@@ -23,6 +23,7 @@ from hil.faults import Line
 from hil.ports import Port
 
 _BITRATE = 500_000
+_FIRST_ID = {False: 0x100, True: 0x10000}  # some tools take an extended identifier below 0x800 for a standard one
 _NO_UNIT = ("", "-")
 
 
@@ -35,7 +36,7 @@ class CanTable(LinkTable):
     options: dict[str, Any] = Field(default_factory=dict)
     dbc: str | None = None
     signals: dict[str, Any] = Field(default_factory=dict)
-    first_id: Count = 0x100
+    first_id: Count | None = None
     extended: bool = False
     byte_order: Literal["little", "big"] = "little"
     log: bool = False
@@ -86,7 +87,8 @@ class CanLink(BusLink[CanTable]):
         problems.raise_any()
         for name in {c.message.name for c in carriers[True]} & {c.message.name for c in carriers[False]}:
             problems.add("signals", f"both ends would send the message {name}; use one for each direction.")
-        style = Style(table.first_id, table.extended, table.fd, table.byte_order == "big", self.precision == "double")
+        first_id = _FIRST_ID[table.extended] if table.first_id is None else table.first_id
+        style = Style(first_id, table.extended, table.fd, table.byte_order == "big", self.precision == "double")
         if not (table.dbc and self.names_hardware):
             generated = database.generate(end, style, self._database.messages, control_only=bool(table.dbc))
             for is_sent, extra in zip(carriers, generated, strict=True):

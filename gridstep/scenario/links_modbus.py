@@ -52,6 +52,10 @@ class ModbusLink(BusLink[ModbusTable]):
         return self.table.address is not None or self.table.port is not None
 
     @property
+    def awaits_client(self) -> bool:
+        return self.table.role == "server"
+
+    @property
     def _is_rtu(self) -> bool:
         return self.table.port is not None or (self.table.transport == "rtu" and self.table.address is None)
 

@@ -25,7 +25,7 @@ Chance = Annotated[float, in_unit(""), Field(ge=0, le=1)]
 
 _WAIT_SHARE = 0.7  # of a step
 _DEFAULT_AGE_PERIODS, _LEAST_AGE_PERIODS, _LEAST_DEFAULT_AGE_S = 5, 2, 0.1
-_CONNECT_S, _START_S = 5.0, 120.0  # for hardware, and for a process that may have to compile
+_CONNECT_S, _CLIENT_S, _START_S = 5.0, 60.0, 120.0  # for hardware, a client, and a process that may have to compile
 
 
 class FaultsTable(Model):
@@ -129,7 +129,9 @@ def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) ->
         f"every {_seconds(period_s)}",
         *(f"  {line}" for line in (*link.describe_map(), *(verdict[1:] if verdict else ()))),
     ]
-    connect_s = table.connect_timeout or (_START_S if link.stand_in else _CONNECT_S)
+    connect_s = table.connect_timeout or (
+        _START_S if link.stand_in else _CLIENT_S if link.awaits_client else _CONNECT_S
+    )
     timeout_s = table.timeout + 2 * wire_time_s
     return Rules(max_age_s, wait_s, max_misses, timeout_s, connect_s, wire_time_s, faults, description)
 
@@ -141,7 +143,7 @@ def _judge_traffic(traffic: Traffic, period_s: float, wait_s: float) -> tuple[bo
     return fits, (
         f"{traffic.arithmetic} = {_seconds(traffic.time_s)} for each exchange. In real time that "
         f"{'fits' if fits else 'does not fit'} the {'wait' if wait_s else 'period'} of {_seconds(limit_s)}; "
-        f"the fastest rate that fits is {fastest}."
+        f"the fastest rate that fits{', with wait = 0,' * bool(wait_s)} is {fastest}."
     )
 
 

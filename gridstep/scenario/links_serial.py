@@ -34,7 +34,8 @@ class _FramedLink(Link[_Table]):
     def open_port(self, is_host: bool) -> Port:
         raise NotImplementedError
 
-    def garbage_hint(self) -> str:
+    def hints(self) -> tuple[str, str]:
+        """What to check if the device sends garbage, and if it is silent."""
         raise NotImplementedError
 
     def lay_out(self) -> None:
@@ -51,7 +52,7 @@ class _FramedLink(Link[_Table]):
         return [*super().describe_map(), f"{sizes}; map hash {part.map_hash:08x}, setup hash {part.setup_hash:08x}"]
 
     def attach(self, end: SerialEnd) -> None:
-        end.open_port, end.garbage_hint = lambda: self.open_port(True), self.garbage_hint()
+        end.open_port, end.hints = lambda: self.open_port(True), self.hints()
 
     def serve(self, stepper: Stepper, say: Callable[[str], None], stopping: Callable[[], bool]) -> None:
         port = self.open_port(False) if self.inherited is None else Port(0, "the host")
@@ -81,8 +82,11 @@ class SerialLink(_FramedLink[SerialTable]):
     def open_port(self, is_host: bool) -> Port:
         return SerialPort(self.stand_in.start_on_terminal() if self.stand_in else str(self.table.port), self._uart)
 
-    def garbage_hint(self) -> str:
-        return f"Most likely its baud rate is not {self._uart.baud:,}; set the link's `baud` to the device's."
+    def hints(self) -> tuple[str, str]:
+        return (
+            f"Most likely its baud rate is not {self._uart.baud:,}; set the link's `baud` to the device's.",
+            f"Check that the device is powered, wired, and running its firmware at {self._uart.baud:,} bit/s.",
+        )
 
 
 class UdpLink(_FramedLink[UdpTable]):
@@ -102,5 +106,8 @@ class UdpLink(_FramedLink[UdpTable]):
         address = self.stand_in.start_on_socket(socket.SOCK_DGRAM) if self.stand_in else self._address
         return open_udp(address, serve=not is_host)
 
-    def garbage_hint(self) -> str:
-        return "Something else answers at that address; check `address`."
+    def hints(self) -> tuple[str, str]:
+        return (
+            "Something else answers at that address; check `address`.",
+            "Check that the device is powered, on the network, and running its firmware at that address.",
+        )

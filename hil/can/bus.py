@@ -41,10 +41,16 @@ class CanBus(Bus):
         self._line: Line[can.Message] | None = None
         self._next = self._unsent_count = self._full_count = self._heard_count = 0
         self._last_numbers: list[float] = []
+        self._emptied_s = time.monotonic()
 
     def open(self) -> None:
         self._raw_line = self._open_line()
         self._line = self.end.with_faults(self._raw_line)
+        self._emptied_s = time.monotonic()
+
+    def rehearse(self, values: Floats) -> None:
+        for carrier, defaults in self._sends:
+            self._frame(carrier, defaults, values.tolist())
 
     def send(self, values: Floats) -> None:
         """A full transmit buffer raises `OSError`. The next call goes on from that frame, so that none is starved."""
@@ -91,15 +97,25 @@ class CanBus(Bus):
 
     def receive(self, values: Floats, timeout_s: float) -> Sequence[int]:
         """Up to a frame with the tick, so that the next tick's frames do not overwrite this one's."""
-        assert self._line
         places: list[int] = []
-        frames, end_s = self._line.get(timeout_s), time.monotonic() + _LONGEST_BURST_S
+        emptied_s = self._emptied_s
+        frames, end_s = self._get(timeout_s), time.monotonic() + _LONGEST_BURST_S
         with contextlib.suppress(OSError):  # it will come again at the next call, and these places must not be lost
             while frames:
                 for frame in frames:
                     places += self._take(frame, values)
-                frames = self._line.get(0.0) if TICK not in places and time.monotonic() < end_s else []
+                frames = self._get(0.0) if TICK not in places and time.monotonic() < end_s else []
+        if TICK not in self.received:  # else the tick tells the age
+            self.backlog_s = time.monotonic() - emptied_s
         return places
+
+    def _get(self, timeout_s: float) -> list[can.Message]:
+        """Interfaces stamp frames by clocks of their own, but none is older than the last look that found nothing."""
+        assert self._line
+        start_s = time.monotonic()
+        if not (frames := self._line.get(timeout_s)):
+            self._emptied_s = start_s
+        return frames
 
     def _take(self, frame: can.Message, values: Floats) -> list[int]:
         self._heard_count += 1

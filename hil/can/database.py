@@ -18,6 +18,7 @@ HOST, DEVICE = "Gridstep", "Device"
 LARGEST_ID = {False: 0x7FF, True: 0x1FFFFFFF}
 _FD_LENGTHS = (*range(9), 12, 16, 20, 24, 32, 48, 64)
 _LONGEST_NAME = 32
+_FD_BUS = 'BA_DEF_ "BusType" STRING;\nBA_DEF_DEF_ "BusType" "";\nBA_ "BusType" "CAN FD";\n'
 
 
 @dataclass(frozen=True)
@@ -183,7 +184,10 @@ def _signal(name: str, value: Value, place: int, before: list[Signal], style: St
 def write_dbc(carriers: Iterable[Carrier], path: Path) -> None:
     messages = list({id(carrier.message): carrier.message for carrier in carriers}.values())
     nodes = {name for message in messages for name in (*message.senders, *message.receivers)}
-    text = Database(messages, [Node(name) for name in sorted(nodes)], version="1").as_dbc_string()
+    is_fd = any(message.is_fd for message in messages)  # cantools marks FD messages only on an FD bus
+    attributes = read_database(_FD_BUS).dbc if is_fd else None
+    database = Database(messages, [Node(name) for name in sorted(nodes)], version="1", dbc_specifics=attributes)
+    text = database.as_dbc_string()
     path.write_bytes(text.encode("cp1252", "replace"))  # the encoding that CAN tools expect
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from gridstep_core.fields import Floats
 from hil.bus import Bus, End
 from hil.modbus.lines import ModbusLine
 from hil.modbus.registers import Point
@@ -32,6 +33,10 @@ class ModbusBus(Bus):
         self.line = self.end.with_faults(self.raw_line)
         self._is_open = True
 
+    def rehearse(self, values: Floats) -> None:
+        for point in self.station.sends:
+            point.encode(float(values[point.place]), self)
+
     def close(self) -> None:
         if self._is_open:
             self.rejected_count += self.raw_line.rejected_count
@@ -41,4 +46,5 @@ class ModbusBus(Bus):
     def silence_hint(self) -> str:
         if self.raw_line.is_serial and self.raw_line.heard_bytes:
             return f"bytes came, but no valid frame for unit {self.station.unit}; check `baud`, `parity` and `unit`"
-        return f"it is silent; check its power, its wiring and that `unit` is {self.station.unit} at both ends"
+        same = f"`unit`, {self.station.unit}{', `baud` and `parity` are' if self.raw_line.is_serial else ', is'}"
+        return f"it is silent; check its power, its wiring and that {same} the same at both ends"

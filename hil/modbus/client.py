@@ -13,7 +13,7 @@ from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
 from gridstep_core.errors import Fault
 from gridstep_core.fields import Floats
-from hil.bus import TICK, End
+from hil.bus import STATE, TICK, End, State
 from hil.modbus.base import ModbusBus, Station
 from hil.modbus.lines import Frame, Message
 from hil.modbus.registers import BIT_TABLES, Span, data_bytes, plan_spans
@@ -48,16 +48,26 @@ class ModbusClient(ModbusBus):
         self._unanswered: set[_Read] = set()  # reads whose answers may still come
 
     def send(self, values: Floats) -> None:
+        """A request that fails does not keep safe values from the other registers."""
+        self._last_control, failures = None, []
         for span in self._writes:
-            words = span.encode(values, self)
-            if span.table == "coil":
-                request: ModbusPDU = bit_message.WriteMultipleCoilsRequest(bits=[bool(word) for word in words])
-            else:
-                request = register_message.WriteMultipleRegistersRequest(registers=words)
-            request.address, request.count = span.address, span.count
-            self._judge(self._transact(request, request.x_encode()[:4], 4), span, "write")
-            self._unanswered.clear()
-        self._last_control = None
+            try:
+                self._write(span, span.encode(values, self))
+            except (OSError, Fault) as error:
+                if not (self.end.is_host and values[STATE] == State.SAFE):
+                    raise
+                failures.append(str(error))
+        if failures:
+            raise OSError(failures[0])
+
+    def _write(self, span: Span, words: list[int]) -> None:
+        if span.table == "coil":
+            request: ModbusPDU = bit_message.WriteMultipleCoilsRequest(bits=[bool(word) for word in words])
+        else:
+            request = register_message.WriteMultipleRegistersRequest(registers=words)
+        request.address, request.count = span.address, span.count
+        self._judge(self._transact(request, request.x_encode()[:4], 4), span, "write")
+        self._unanswered.clear()
 
     def receive(self, values: Floats, timeout_s: float) -> Sequence[int]:
         """All or nothing. While the span with the tick stays the same, the others are not read."""

@@ -58,6 +58,7 @@ class ModbusServer(ModbusBus):
         function = message.pdu[0]
         if message.unit not in (self.station.unit, *_ANY_TCP_UNIT):
             return ExceptionResponse(function, ExcCodes.GATEWAY_NO_RESPONSE)
+        self.is_heard = True
         if function not in _TABLE_OF_FUNCTION:
             return ExceptionResponse(function, ExcCodes.ILLEGAL_FUNCTION)
         store: Any = self

@@ -32,7 +32,7 @@ class SerialEnd(LinkEnd):
     output_bytes: int = scratch("", "Size of an answer's outputs")
 
     open_port: Callable[[], Port]
-    garbage_hint: str
+    hints: tuple[str, str]  # for a port that sends garbage, and for a silent one
     _session: Session | None = None
 
     def transmit(self, loop: Any, is_new: bool) -> None:
@@ -87,7 +87,7 @@ class SerialEnd(LinkEnd):
         session = self._session = Session(self, self.open_port())
         self._framer = Framer(max(self.input_bytes, self.output_bytes + STATUS_BYTES), session.port.file)
         self.framer, self.payload = address_of(self._framer.memory), self._framer.table.message + HEADER_BYTES
-        session.open(self._framer, self.garbage_hint, stopping)
+        session.open(self._framer, self.hints, stopping)
 
     def make_safe(self) -> None:
         if self._session:

@@ -15,7 +15,9 @@ _LONGEST_S = 86_400
 
 
 def doctor(
-    duration: Annotated[str, typer.Option(metavar="TIME", help="Of each measurement. Longer finds rarer stalls.")] = "2 s",
+    duration: Annotated[
+        str, typer.Option(metavar="TIME", help="Of each measurement. Longer finds rarer stalls.")
+    ] = "2 s",
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
 ) -> None:
     """Measure this host's jitter, list its ports and CAN interfaces, and say what rate is safe."""
@@ -43,7 +45,7 @@ def _lines(findings: dict[str, Any]) -> list[str]:
     for key, title in (("normal", "normal priority"), ("raised_priority", "SCHED_FIFO")):
         if run := findings[key]:
             lines += [
-                f"  {title:16} {percentiles(run['lateness_us'])}; {run['overruns']:,} of {run['steps']:,} steps overran",
+                f"  {title:16} {percentiles(run['lateness_us'])}; {run['overruns']:,} of {run['steps']:,} overran",
                 f"  {'':16} safe rate: {_rate(run['safe_rate_hz'])}; "
                 f"if one step in 1,000 may be late: {_rate(run['usual_rate_hz'])}",
             ]
