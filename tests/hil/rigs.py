@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import os
 import select
+import signal
 import socket
 import threading
 import time
@@ -11,14 +12,20 @@ import tty
 import warnings
 from pathlib import Path
 
+import pytest
+from typer.testing import CliRunner
+
 import gridstep
 from gridstep import link_device
+from gridstep.cli.app import app
 from gridstep.scenario.build import load_scenario
 from gridstep.scenario.links_section import pick_link
 
 LOOP = Path(__file__).with_name("loop.toml")
 PATIENT = {"timeout": 60, "connect_timeout": 60, "max_age": 60, "max_misses": "100 %"}
 SIGNALS = ["lag.x", "lag.powers", "lag.steps", "pi.u", "pi.enable", "pi.count", "pi.signs"]
+SLOW = {"run.step": "10 ms", "pi.period": "20 ms"}  # in real time, a loop with short steps never sleeps
+ENDLESS = {"run.duration": "1000 s"}
 _channels = itertools.count()
 
 
@@ -57,6 +64,27 @@ def repeating(action):
         thread.join()
         if errors:
             raise errors[0]
+
+
+@contextlib.contextmanager
+def alongside(script):
+    """Runs `script()` once on a thread, beside a run that it is to end. If it fails, the run is interrupted."""
+    is_running = True
+
+    def once(stopping):
+        try:
+            script()
+        except BaseException:
+            if is_running:
+                os.kill(os.getpid(), signal.SIGINT)
+            raise
+        eventually(stopping)
+
+    with repeating(once):
+        try:
+            yield
+        finally:
+            is_running = False
 
 
 class Terminal:
@@ -107,7 +135,7 @@ def cable(kind):
     family, *variant = kind.split("-")
     table = {"kind": family} | ({"role": variant[1]} if family == "modbus" else {})
     if family == "serial" or "rtu" in variant:
-        table |= {"baud": 4_000_000} | ({"parity": "none"} if variant else {})
+        table |= {"baud": 4_000_000}
         with null_modem() as ports:
             yield [table | {"port": port} for port in ports]
         return
@@ -138,6 +166,9 @@ class Device:
     def serving(self):
         return repeating(lambda stopping: link_device.serve(pick_link(self._scenario, None), self._say, stopping))
 
+    def value(self, name):
+        return self._scenario.assembly.signal(name).data.copy()
+
     def when(self, start):
         return eventually(lambda: next((values for line, values in self.said if line.startswith(start)), None))
 
@@ -150,6 +181,21 @@ def run(overrides=None, scenario=LOOP, **options):
             return gridstep.run(scenario, set=overrides, **options)
         except gridstep.Fault as fault:
             return fault.result
+
+
+def command(*arguments):
+    """In this process. An error for the user is its `exception`."""
+    return CliRunner().invoke(app, list(map(str, arguments)))
+
+
+def link_of(overrides, realtime=False, scenario=LOOP):
+    return pick_link(load_scenario(scenario, overrides, realtime), None)
+
+
+def refusal(overrides, realtime=False, scenario=LOOP):
+    with pytest.raises(gridstep.InputError) as caught:
+        load_scenario(scenario, overrides, realtime)
+    return str(caught.value)
 
 
 def run_with_device(kind, blocks="pi", changes=None, realtime=False, device_says=None, **keys):

@@ -1,17 +1,20 @@
 """What every kind of link must do. `datagram` is one that a plug-in adds."""
 
+import os
+import signal
+
 import numpy as np
 import pytest
 
-from tests.hil.rigs import SIGNALS, Device, cable, linked, run, run_with_device
+import gridstep
+from tests.hil.rigs import ENDLESS, SIGNALS, SLOW, Device, alongside, cable, eventually, linked, run, run_with_device
 
 KINDS = ["serial", "udp", "can", "can-fd", "datagram"]
 KINDS += [f"modbus-{transport}-{role}" for transport in ("tcp", "rtu") for role in ("client", "server")]
 pytestmark = [pytest.mark.parametrize("kind", KINDS), pytest.mark.usefixtures("plugin")]
 
 ROUGH = {"seed": 3, "loss": 0.04, "duplication": 0.05, "reordering": 0.04, "corruption": 0.04, "jitter": "0.2 ms"}
-SLOW = {"run.step": "10 ms", "pi.period": "20 ms"}
-ENDLESS = {"run.duration": "1000 s"}
+SLOWER = {"run.step": "20 ms", "pi.period": "20 ms", "pi.gain": 1}  # for a plant on Modbus RTU, with its pauses
 
 
 def assert_matches(result, software, kind):
@@ -59,12 +62,28 @@ def test_real_time_holds_values_and_counts_what_it_misses(kind):
     assert link["age_us"]["max"] == pytest.approx(1e6 * result["board.age"].max())
 
 
-def test_real_time_closes_the_loop(kind):
+@pytest.mark.parametrize("blocks", ["pi", "lag"])
+def test_real_time_closes_the_loop(kind, blocks):
     """It ends at a trip, which only a working loop reaches, however slow the machine."""
-    changes = SLOW | ENDLESS | {"trips.reached": {"signal": "lag.x", "max": "1.5 V"}}
-    result, at_end = run_with_device(kind, "pi", changes, realtime=True, device_says="safe: the host has ended")
+    changes = SLOWER | ENDLESS | {"trips.reached": {"signal": "lag.x", "max": "1.5 V"}}
+    result, at_end = run_with_device(kind, blocks, changes, realtime=True, device_says="safe: the host has ended")
     assert "Trip 'reached'" in result.summary["message"]
-    assert at_end["pi.u"] == -0.25 and at_end["pi.count"] > 0
+    assert at_end[f"{blocks}.u"] == -0.25 and at_end[f"{blocks}.steps"] > 0
+
+
+@pytest.mark.parametrize(("number", "realtime"), [(signal.SIGINT, False), (signal.SIGTERM, True)])
+def test_ctrl_c_and_sigterm_send_the_safe_values(kind, number, realtime):
+    def interrupt():
+        eventually(lambda: device.value("lag.enable"))
+        os.kill(os.getpid(), number)
+
+    with cable(kind) as (host_table, device_table):
+        device = Device(linked(device_table, "lag") | SLOWER | ENDLESS, realtime)
+        with device.serving(), alongside(interrupt), pytest.raises(KeyboardInterrupt):
+            run(linked(host_table, "lag") | SLOWER | ENDLESS, realtime=realtime, out="out")
+    at_end, result = device.when("safe: the host has ended"), gridstep.load("out")
+    assert (at_end["lag.u"], at_end["lag.enable"]) == (-0.25, False)
+    assert result.status == "interrupted" and result.summary["links"]["board"]["safe_confirmed"]
 
 
 def test_old_data_makes_both_ends_safe(kind):
