@@ -6,10 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from controller.agents.watch import Watch
 from gridstep.replaying import controllers
 from gridstep.scenario.build import Scenario, load_scenario
 from gridstep.scenario.document import flatten, read_document
 from gridstep.scenario.links_section import links_of, pick_link
+from gridstep_core.block import Block
 from gridstep_core.errors import InputError, located, suggest
 
 NEW_LINK = "board"
@@ -35,13 +37,17 @@ def check_target(target: str, known: Sequence[str]) -> None:
         raise InputError(f"--target: '{target}' is not one of this command's. {suggest(target, known)}")
 
 
+def _is_control_law(block: Block) -> bool:
+    """A communication network and the observer of a group step like controllers, but belong to the test bench."""
+    return not isinstance(block, Watch) and not type(block).__module__.startswith("plant.")
+
+
 def chosen_blocks(choice: Choice, scenario: Scenario) -> list[str]:
     if choice.blocks:
         return list(choice.blocks)
     if choice.link or links_of(scenario):
         return [task.name for task in pick_link(scenario, choice.link).part.tasks]
-    # A communication network steps like a controller, but it is part of the plant.
-    tasks = [t for t in controllers(scenario.assembly) if not type(t.record.block).__module__.startswith("plant.")]
+    tasks = [task for task in controllers(scenario.assembly) if _is_control_law(task.record.block)]
     if not tasks:
         raise InputError(f"{scenario.document.label} has no compiled controller; name the blocks with --block.")
     return [task.name for task in tasks]

@@ -19,13 +19,14 @@ from firmware_ports.targets import DEVICES
 from gridstep.firmware.designs import design_of
 from gridstep.firmware.emulated import DeviceOnLine
 from gridstep.firmware.selection import Choice, check_target, chosen_blocks
-from gridstep.replaying import Steps, elements, make_replayable, recorded_steps
+from gridstep.replaying import Steps, elements, recorded_steps
 from gridstep.results.result import Result
 from gridstep.running import compile_scenario, execute
 from gridstep.scenario.build import Scenario, build_scenario, load_scenario, override_all
 from gridstep.scenario.document import read_document
 from gridstep_core.errors import Fault, InputError, located
 from gridstep_core.fields import Floats, Ints
+from gridstep_core.loop.program import Budget
 from hil.remote import Channel, RemotePart, select_part
 from hil.stepper import Stepper, describe_block_fault
 
@@ -77,9 +78,12 @@ def verify(
     scenario = load_scenario(choice.scenario, choice.overrides, realtime=False)
     with contextlib.ExitStack() as cleanup, located(scenario.document.label):
         part = select_part(scenario.assembly, "verify", chosen_blocks(choice, scenario), precision)
+        if not part.outputs:
+            raise InputError("these blocks have no outlet, so there is nothing to compare; choose others with --block.")
         run_c = _start_c(target, part, cleanup)
         if recorded is None:
-            recorded = _record(choice, Path(cleanup.enter_context(tempfile.TemporaryDirectory())), on_compile)
+            folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="gridstep-")))
+            recorded = _record(choice, [task.name for task in part.tasks], folder, on_compile)
         deviations = [Deviation(channel) for channel in part.outputs]
         ends = np.cumsum([channel.signal.data.size for channel in part.outputs])
         count = 0
@@ -109,14 +113,16 @@ def _start_c(target: str, part: RemotePart, cleanup: contextlib.ExitStack) -> Ca
     return device.run
 
 
-def _record(choice: Choice, folder: Path, on_compile: _Announce) -> Result:
+def _record(choice: Choice, blocks: list[str], folder: Path, on_compile: _Announce) -> Result:
     """In software alone: no link is opened, so no equipment moves."""
     document = read_document(choice.scenario)
     problems = override_all(document, choice.overrides)
     document.tables.pop("links", None)
     scenario = build_scenario(document, problems, realtime=False)
-    make_replayable(scenario)
-    scenario.checks.clear()
+    part = select_part(scenario.assembly, "verify", blocks)
+    scenario.recorded = [channel.signal for channel in (*part.inputs, *part.outputs[:1])]
+    scenario.record_every_steps, scenario.checks, scenario.plots = part.every_steps, [], {}
+    scenario.budget = Budget(scenario.budget.compute_s)  # an overrun must not cut the recording short
     result = execute(scenario, compile_scenario(scenario, on_compile=on_compile), folder)
     if result.status == "interrupted":
         raise KeyboardInterrupt

@@ -65,12 +65,16 @@ def _memory(printed: str) -> dict[str, tuple[int, int]]:
 
 
 def _stack_bound(folder: Path) -> int:
-    """Nothing recurses, so no chain of calls needs more than all frames together."""
-    total = _LIBRARY_STACK_BYTES
+    """Nothing recurses and no block calls another, so no chain of calls needs more than the runtime and one block."""
+    runtime, blocks = _LIBRARY_STACK_BYTES, [0]
     for report in folder.glob("*.su"):
-        total += sum(int(line.split("\t")[1]) for line in report.read_text().splitlines())
+        frames = sum(int(line.split("\t")[1]) for line in report.read_text().splitlines())
+        if "block_" in report.name:
+            blocks.append(frames)
+        else:
+            runtime += frames
         report.unlink()
-    return total
+    return runtime + max(blocks)
 
 
 def _refuse_if_too_large(memory: dict[str, tuple[int, int]]) -> None:

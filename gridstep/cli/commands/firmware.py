@@ -120,6 +120,7 @@ def verify(
     from gridstep.cli import terminal
     from gridstep.firmware import verifying
     from gridstep.firmware.selection import Choice
+    from gridstep.firmware.verdict import verdict_lines
     from gridstep.replaying import recorded_origin
     from gridstep.results.result import load
     from gridstep.scenario.document import parse_assignments
@@ -129,32 +130,8 @@ def verify(
     with _quiet(as_json):
         choice = Choice(scenario, overrides | parse_assignments(assignments or ()), link, blocks or (), precision)
         outcome = verifying.verify(choice, recorded, target, tolerance, terminal.announce_compiling)
-    print(json.dumps(outcome) if as_json else "\n".join(_verdict(outcome)))
+    print(json.dumps(outcome) if as_json else "\n".join(verdict_lines(outcome)))
     raise typer.Exit(1 if outcome["same"] is False else 0)
-
-
-def _verdict(outcome: dict[str, Any]) -> list[str]:
-    word = {True: "SAME", False: "DIFFERENT", None: "COMPARED"}[outcome["same"]]
-    place = "on this host" if outcome["target"] == "posix" else f"on an emulated {outcome['target']}"
-    lines = [
-        f"{word}  {', '.join(outcome['blocks'])}: Python against C in {outcome['precision']} precision {place}, "
-        f"{outcome['steps']:,} steps" + ("" if outcome["same"] is None else f", tolerance {outcome['tolerance']:g}")
-    ]
-    width = max(map(len, outcome["outputs"]), default=0)
-    for name, output in outcome["outputs"].items():
-        findings = [] if output["largest"] else ["identical"]
-        if output["largest"] and not output["decision"]:
-            share = f" ({output['largest'] / output['peak']:.1e} of its peak)" if output["peak"] else ""
-            amount = f"{output['largest']:.3g} {output['unit']}".strip()
-            findings.append(f"largest deviation {amount}{share} at t = {output['largest_at_s']:.9g} s")
-        if output["differing_steps"]:
-            findings.append(
-                f"differs in {output['differing_steps']:,} steps, first at t = {output['first_at_s']:.9g} s"
-            )
-        lines.append(f"  {name:{width}}  {'; '.join(findings)}")
-    if outcome["same"] is None:
-        lines.append("No tolerance was given. `gridstep firmware run` shows whether the closed loop passes its checks.")
-    return lines
 
 
 COMMANDS = {"firmware": firmware}
