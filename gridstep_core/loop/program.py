@@ -57,6 +57,7 @@ class Program:
         self.exceptions: dict[str, BaseException] = {}  # from interpreted steps
         self.observer_memory: tuple[NDArray[Any], ...] = ()
         self._on_compile = on_compile
+        self._steps: dict[tuple[type, np.dtype[Any]], int] = {}  # a group of agents is fingerprinted once
         self._callbacks: list[object] = []
         self._changing: list[NDArray[Any]] = [task.record.memory for task in self.tasks]
 
@@ -147,7 +148,10 @@ class Program:
             row.delayed_outlets = address_of(self._allocate(record.outlets.copy()))
 
     def _compiled_step(self, task: Task) -> int:
-        return compile_step(task.record, lambda: self._on_compile(task.name))
+        key = type(task.record.block), task.record.dtype
+        if key not in self._steps:
+            self._steps[key] = compile_step(task.record, lambda: self._on_compile(task.name))
+        return self._steps[key]
 
     def _python_step(self, task: Task) -> int:
         def step(record_address: int) -> None:
