@@ -70,7 +70,7 @@ class SlaveInverter(Follower):
         wanted_x, wanted_y = rotated(i_d, i_q, self.cosine, self.sine)
         i_x, i_y = clarke(self.i_bridge_abc)
         decay, turn = 2.0 * self.resonant_width * self.dt, 2.0 * math.pi * self.f_pll * self.dt
-        gain = 0.0 if self.limiting else self.resonant_gain * decay
+        gain = self.resonant_gain * decay  # damped, and on a limited reference, so it cannot wind up
         cosine, sine = math.cos(turn), math.sin(turn)
         extra_x = resonate(self.memory[0], wanted_x - i_x, gain, decay, cosine, sine)
         extra_y = resonate(self.memory[1], wanted_y - i_y, gain, decay, cosine, sine)

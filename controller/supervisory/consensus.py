@@ -49,7 +49,7 @@ def average(
 
 
 def design(graph: Graph, lag_rounds: int = 0, error: float = 0.01) -> tuple[float, int]:
-    """The `coupling` for a graph, and about how many rounds bring a disagreement down to `error` of itself."""
+    """A graph's `coupling`, and how many rounds cut a disagreement to `error` of itself, or twice that."""
     count = len(graph.names)
     if not graph.edges:
         return 1.0, 1

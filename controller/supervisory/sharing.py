@@ -123,7 +123,7 @@ class DcSupervisor(Supervisor):
         if theta >= limit:
             group.warnings.append(
                 f"theta (θ) = {theta:g} is above this network's stability limit, {limit:.3f}: "
-                "the supervisors will oscillate. Lower it."
+                "the supervisors may oscillate. Lower it."
             )
         for attachment, unit, gain, slope in zip(attachments, group.members, sensitivity.gains, slopes, strict=True):
             bus, poles = network.buses[unit.bus], network.poles(unit)

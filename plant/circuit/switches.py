@@ -57,9 +57,11 @@ def _operate(net: Any, closed: bool, waited: int, first: int, count: int, poles:
             current = 0.0
             for index in range(first + pole, first + count, poles):
                 current += branches[index].i
-            has_passed_zero = current == 0.0 or (waited > 0 and current * last_i[pole] <= 0.0)
+            # It opens in the step in which the zero is foreseen. After it, the error would be of the first order.
+            before = last_i[pole] if waited > 0 else current
+            meets_zero = current * before <= 0.0 or current * (2.0 * current - before) <= 0.0
             last_i[pole] = current
-            if not has_passed_zero and waited * net.dt * net.frequency < _LONGEST_ARC_CYCLES:
+            if not meets_zero and waited * net.dt * net.frequency < _LONGEST_ARC_CYCLES:
                 waiting = True
                 continue
         for index in range(first + pole, first + count, max(poles, 1)):

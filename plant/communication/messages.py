@@ -13,6 +13,7 @@ from gridstep_core.noise import uniform
 from plant.communication.graph import Graph
 
 NEVER = 1e6  # the age of a message that has not come; ages stop here, where single precision still counts
+_WORKING = 7  # all three bits of a channel's condition
 _MAX_IN_FLIGHT = 50_000_000  # values
 
 
@@ -52,7 +53,7 @@ class MessageNetwork(Block):
     lag: int = state("", "The latency in rounds")
     rounds: int = state("", "Rounds so far")
     routes: Ints = scratch("", "Each channel's sender, receiver, link, outbox and inbox", shape=(None, 5))
-    was_open: Bools = scratch("", "Each channel, in the round before", shape=(None,))
+    conditions: Ints = scratch("", "Of each channel, as bits: link up, sender there, receiver there", shape=(None,))
     groups: Ints = scratch("", "For each member, a lower one of its part", shape=(None,))
     in_flight: Floats = scratch("", "A ring of rounds, with each channel's flag and message", shape=(None,))
 
@@ -82,21 +83,22 @@ class MessageNetwork(Block):
         self.sent, self.received = np.zeros((2, inboxes * _padded(self.width)))
         self.ages = np.full(inboxes, NEVER)
         self.member_count, self.parts = len(graph.names), 1
-        self.was_open, self.groups = np.ones(inboxes, bool), np.zeros(inboxes, np.int64)
+        self.conditions, self.groups = np.zeros((2, inboxes), np.int64)
         self.in_flight = np.zeros(_padded(max(in_flight, 512 * inboxes)))
 
     def step(self) -> None:
         width, depth = self.width, self.lag + 1
         leaving, arriving = self.rounds % depth, (self.rounds + 1) % depth
-        changed = self.parts != 1
+        changed = False
         for channel in range(self.channel_count):
             sender, receiver, link = self.routes[channel, 0], self.routes[channel, 1], self.routes[channel, 2]
             outbox, inbox = self.routes[channel, 3], self.routes[channel, 4]
             is_open = self.up and self.link_up[link]
-            sends, hears = self._takes_part(sender) and is_open, self._takes_part(receiver) and is_open
-            changed |= self.was_open[channel] != (sends and hears)
-            self.was_open[channel] = sends and hears
-            is_sent = sends and self.rounds > 0  # in the first round the agents have not run yet
+            speaks, listens = self._takes_part(sender), self._takes_part(receiver)
+            condition = int(is_open) + 2 * int(speaks) + 4 * int(listens)
+            changed |= self.conditions[channel] != condition
+            self.conditions[channel] = condition
+            is_sent = is_open and speaks and self.rounds > 0  # in the first round the agents have not run yet
             if (
                 is_sent
                 and self.loss > 0.0
@@ -110,7 +112,7 @@ class MessageNetwork(Block):
                 self.in_flight[place + k] = self.sent[outbox * width + k]
 
             place = (arriving * self.channel_count + channel) * (width + 1)
-            if self.in_flight[place + width] != 0.0 and hears:
+            if self.in_flight[place + width] != 0.0 and is_open and listens:
                 for k in range(width):
                     self.received[inbox * width + k] = self.in_flight[place + k]
                 self.ages[inbox] = 0.0
@@ -134,7 +136,7 @@ class MessageNetwork(Block):
         for member in range(self.member_count):
             self.groups[member] = member
         for channel in range(self.channel_count):
-            if self.was_open[channel]:
+            if self.conditions[channel] == _WORKING:
                 first, second = self._root(self.routes[channel, 0]), self._root(self.routes[channel, 1])
                 self.groups[max(first, second)] = min(first, second)
         self.parts = 0

@@ -127,6 +127,8 @@ def _unit(network: Network, unit: Unit) -> None:
     if unit.control not in allowed:
         choices = ", ".join(control.name.lower() for control in allowed)
         raise InputError(f"control: '{unit.control.name.lower()}' does not fit this unit; choose from {choices}.")
+    if bridge := sorted(unit.given & {"e", "e_abc"}):
+        raise InputError(f"{bridge[0]}: a controller drives this; name a signal for it, or leave it out.")
     _limits(network, unit, is_ac)
     if unit.control == Control.DROOP:
         (_ac_droop if is_ac else _dc_droop)(network, unit)

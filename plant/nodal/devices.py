@@ -7,6 +7,7 @@ from typing import Any
 from plant.nodal.tables import Energy
 
 _STANDARD_IRRADIANCE = 1000.0  # W/m2
+_TAPER_S = 0.1  # a battery's power fades towards a limit of its charge; a jump would make its control chatter
 # Said (5.23) switches reactive support on with the direction of the power. At a jump there may be no steady
 # state, so the support is limited to this multiple of the power.
 SUPPORT_SLOPE = 20.0
@@ -27,7 +28,7 @@ def update_limits(unit: Any, dt: float) -> None:
     """Set `p_floor` and `p_available` for the next `dt`, in which a battery may not pass its limits."""
     low, high = unit.p_min, unit.p_max
     if unit.energy == Energy.BATTERY:
-        full_power = unit.capacity / max(dt, 1e-9)
+        full_power = unit.capacity / max(dt, _TAPER_S)
         high = min(high, max(0.0, unit.soc - unit.soc_min) * full_power * unit.efficiency)
         low = max(low, -max(0.0, unit.soc_max - unit.soc) * full_power / unit.efficiency)
     elif unit.energy == Energy.SOLAR:
