@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,7 @@ class Signal:
     def shape(self) -> tuple[int, ...]:
         return self.data.shape
 
-    @property
+    @cached_property
     def address(self) -> int:
         return int(self.data.ctypes.data)
 

@@ -59,6 +59,7 @@ class Program:
         self._on_compile = on_compile
         self._steps: dict[tuple[type, np.dtype[Any]], int] = {}  # a group of agents is fingerprinted once
         self._callbacks: list[object] = []
+        self._sensors = [task for task in self.tasks if task.measures]
         self._changing: list[NDArray[Any]] = [task.record.memory for task in self.tasks]
 
         self.loop_memory = self._allocate(np.zeros(1, tables.LOOP))
@@ -168,7 +169,7 @@ class Program:
         """The copies that serve a wire, as (block, source, target, bytes). Readings overwrite the truth."""
         source, target = wire.source, wire.target
         pieces = [(source.block, source.address, target.address, source.data.nbytes)]
-        for sensor in self.tasks:
+        for sensor in self._sensors:
             measured = sensor.measures
             if measured and sensor is not reader and measured.overlaps(source):
                 start, end = (max(source.address, measured.address), min(source.end_address, measured.end_address))

@@ -19,7 +19,7 @@ class Bus(Element):
     circuit_only = ("v_abc",)
 
     type: System = param("", "Kind of bus; by default the network's", default=System.AC)
-    voltage: float = param("V", "Nominal voltage, of one pole if bipolar; by default the network's", gt=0, le=1e8)
+    voltage: float = param("V", "Nominal voltage, of one pole if bipolar; by default the network's", ge=1e-3, le=1e8)
     v_min: float = param("V", "Lowest permitted voltage; by default 95 %", default=AUTO, ge=0)
     v_max: float = param("V", "Highest permitted voltage; by default 105 %", default=AUTO, gt=0)
     grounded: bool = param("", "The neutral is earthed here; by default at a subgrid's first bus", default=False)

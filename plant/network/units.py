@@ -67,7 +67,7 @@ class Unit(Element):
 
     filter_inductance: float = param("H", "From the bridge to the bus; by default by its rating", default=AUTO, gt=0)
     filter_resistance: float = param("ohm", "In series with that; by default 0.5 % pu", default=AUTO, ge=0)
-    filter_capacitance: float = param("F", "At the bus; by default by its rating", default=AUTO, gt=0)
+    filter_capacitance: float = param("F", "At the bus; by default by its rating", default=AUTO, gt=0, le=1e6)
     e: float = setting("V", "Bridge voltage, from the primary controller", default=0.0)
     e_abc: Floats = setting("V", "Bridge voltages, from the primary controller", default=0.0, shape=3)
 

@@ -144,7 +144,8 @@ def _rows(dtype: np.dtype[Any], elements: Sequence[Element]) -> NDArray[Any]:
     for name in dtype.names or ():
         values = [element._values.get(name, 0) for element in elements]
         if dtype[name].shape:
-            values = [np.broadcast_to(value, dtype[name].shape) for value in values]
-        if values:
+            for row, value in zip(table[name], values, strict=True):
+                row[:] = value
+        elif values:
             table[name] = values
     return table

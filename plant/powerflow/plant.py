@@ -5,11 +5,14 @@ from __future__ import annotations
 from gridstep_core.errors import InputError
 from plant.network.passive import Phases, Short
 from plant.nodal.block import NetworkPlant
-from plant.powerflow.flow import PowerFlow
+from plant.powerflow.flow import NoSolution, PowerFlow
 
 
 def starting_flow(plant: NetworkPlant) -> PowerFlow:
-    flow = PowerFlow(plant.network).solve()
+    try:
+        flow = PowerFlow(plant.network).solve()
+    except NoSolution as error:
+        raise InputError(f"at the start, {error}") from None
     if dead := flow.dead_buses():
         plant.warnings.append(f"At the start nothing forms the grid at {plant.network.name_buses(dead)}.")
     return flow

@@ -136,7 +136,13 @@ class Controls:
         return list(members.values())
 
     def _add_carrier(
-        self, name: str, place: ControlPlace, block_class: type[Block], group: Group, every_steps: int, slots: int | None
+        self,
+        name: str,
+        place: ControlPlace,
+        block_class: type[Block],
+        group: Group,
+        every_steps: int,
+        slots: int | None,
     ) -> str | None:
         carrier = place.communication
         if not issubclass(block_class, Agent):

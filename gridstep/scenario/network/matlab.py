@@ -41,6 +41,8 @@ class Script:
         self._structure = "mpc"
         self._names: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf}
         for line, statement in _statements(_BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text)):
+            if statement == "return" or (self.fields and re.match(r"function\b", statement)):
+                break  # MATLAB would not get to the rest either
             if literal := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*\[([^\[\]]*)\]", statement):
                 self.fields[literal[1]], self.row_lines[literal[1]] = self._matrix(literal[2], line)
                 continue
@@ -57,7 +59,7 @@ class Script:
             self._names |= zip(re.findall(r"[\w~]+", index[1]), _INDEX_FUNCTIONS[index[2]], strict=False)
         elif text := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*(['\"{{].*['\"}}])", statement, re.DOTALL):
             self.fields[text[1]] = text[2][1:-1]
-        elif statement not in ("end", "return"):
+        elif statement not in ("end", "endfunction"):
             target, _, expression = statement.partition("=")
             try:
                 with np.errstate(all="ignore"):
@@ -69,7 +71,10 @@ class Script:
         if isinstance(target, ast.Name) and target.id != self._structure:
             self._names[target.id] = value
         elif isinstance(target, ast.Call):
-            self.fields[self._member(target.func)][self._cells(target)] = value
+            matrix, cells = self.fields[self._member(target.func)], self._cells(target)
+            if np.size(value) != 1 and np.squeeze(value).shape != np.squeeze(matrix[cells]).shape:
+                raise ValueError  # NumPy would repeat it
+            matrix[cells] = np.reshape(value, matrix[cells].shape) if np.size(value) != 1 else value
         else:
             self.fields[self._member(target)] = value
 
@@ -81,13 +86,23 @@ class Script:
     def _cells(self, call: ast.Call) -> Any:
         chosen = []
         for argument, size in zip(call.args, np.shape(self.fields[self._member(call.func)]), strict=True):
-            is_all = isinstance(argument, ast.Constant) and argument.value is Ellipsis
-            parts = argument.elts if isinstance(argument, ast.List) else [argument]
-            places = np.arange(1, size + 1) if is_all else np.array([self._evaluate(p) for p in parts]).ravel()
+            places = self._places(argument, size)
             if np.any(places < 1) or np.any(places > size) or np.any(places % 1):
                 raise ValueError
             chosen.append(places.astype(int) - 1)
         return np.ix_(*chosen)
+
+    def _places(self, node: ast.expr, size: int) -> Any:
+        if isinstance(node, ast.Constant) and node.value is Ellipsis:
+            return np.arange(1, size + 1)
+        if isinstance(node, ast.Name) and node.id == "end":
+            return np.array([size])
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
+            (first,), (last,) = self._places(node.left, size), self._places(node.right, size)
+            return np.arange(max(first, 0), min(last, size + 1) + 1)
+        return np.array(
+            [self._evaluate(part) for part in (node.elts if isinstance(node, ast.List) else [node])]
+        ).ravel()
 
     def _evaluate(self, node: ast.expr) -> Any:
         if isinstance(node, ast.Constant):
@@ -138,6 +153,7 @@ def _parse(expression: str) -> ast.expr:
     if len(expression) > _LONGEST_EXPRESSION or re.search(r"\^[^*/+-]*\^|\*\*", expression):
         raise ValueError  # the two languages group a chain of powers differently
     text = re.sub(r"\[([\w\s,]*)\]", lambda match: f"[{','.join(match[1].replace(',', ' ').split())}]", expression)
+    text = re.sub(r"(?<=[(,])\s*(\w+)\s*:\s*(\w+)\s*(?=[,)])", r"\1@\2", text)  # a range
     text = re.sub(r"\.([*/^])", r"\1", text).replace("^", "**").replace(":", "...")
     return ast.parse(text.strip(), mode="eval").body
 

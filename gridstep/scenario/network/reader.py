@@ -61,8 +61,15 @@ class NetworkReader:
             self._apply_changes()
             self._make_elements(network)
         if len(self._problems.messages) == mistakes:
-            with self._problems.at(""):
-                self.network = complete(network)
+            self._complete(network)
+
+    def _complete(self, network: Network) -> None:
+        try:
+            self.network = complete(network)
+        except InputError as error:
+            for message in error.problems:  # each begins with SECTION.NAME, and gains its file and line
+                entry = self.entries.get(message.partition(":")[0].partition(".")[2])
+                self._problems.add(entry.origin if entry else "", message)
 
     def _read_files(self, network: Network) -> None:
         beside = self._draft.document.beside

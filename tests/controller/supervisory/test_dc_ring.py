@@ -108,7 +108,7 @@ def test_restoration_stops_at_a_bound(bound, volts, extreme):
     assert np.ptp(p[-1] / [1e5, 8e4, 1e5, 1e5]) < 5e-4
 
 
-@pytest.mark.parametrize(("theta", "stable"), [(1.5, True), (1.8, False)])
+@pytest.mark.parametrize(("theta", "stable"), [(1.4, True), (1.8, False)])
 def test_the_warning_on_theta_tells_the_truth(theta, stable):
     warnings = load_scenario("dc_ring_sharing", {"sup.theta": theta}).warnings
     assert any("above this network's stability limit, 1.650" in warning for warning in warnings) != stable

@@ -78,8 +78,12 @@ def test_a_transformer_scales_and_shifts_and_blocks_the_zero_sequence():
 @pytest.mark.parametrize("plant", ["circuit", "quasi_static"])
 @pytest.mark.parametrize(
     ("law", "alpha", "beta"),
-    [({"model": "power"}, 0, 0), ({"model": "current"}, 1, 1), ({"model": "impedance"}, 2, 2)]
-    + [({"p_exponent": 0.9, "q_exponent": 3.4}, 0.9, 3.4)],
+    [
+        ({"model": "power"}, 0, 0),
+        ({"model": "current"}, 1, 1),
+        ({"model": "impedance"}, 2, 2),
+        ({"p_exponent": 0.9, "q_exponent": 3.4}, 0.9, 3.4),
+    ],
 )
 @pytest.mark.parametrize("reactive_power", [4e3, -3e3])
 def test_a_load_follows_the_voltage_and_the_frequency(plant, law, alpha, beta, reactive_power):

@@ -34,6 +34,7 @@ def test_a_battery_pays_its_efficiency_both_ways_and_stops_at_its_limits(plant, 
 
 def test_a_battery_under_droop_hands_its_load_over_when_it_is_empty(plant, system):
     battery = {"bus": "site", "rating": 5e4, "capacity": 4e4, "soc_min": 0.1, "control": "droop", "p_set": 5e4}
+    battery |= {"v_set": 410} if system == "dc" else {}
     soc, p = trace(on_a_grid(plant, system, 4, batteries={"store": battery}), "store.soc", "store.p")
     assert p[0] > 1e4 and np.abs(p[-5000:]).max() < 50
     assert soc[-1] == pytest.approx(0.1, abs=0.02)
