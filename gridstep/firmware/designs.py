@@ -51,7 +51,7 @@ def can_messages(link: CanLink) -> list[CanMessage]:
         channels = link.part.inputs if to_device else link.part.outputs
         places = [("control", index, 0) for index in range(CONTROL_COUNT)]
         places += [("value", index, j) for index, each in enumerate(channels) for j in range(each.signal.data.size)]
-        for carrier in carriers:
+        for carrier in sorted(carriers, key=lambda carrier: carrier.has_tick):  # the tick closes a round
             message, named = carrier.message, carrier.message.get_signal_by_name
             entries = [_entry(named(name), ("selector", value, 0), None) for name, value in carrier.selectors.items()]
             entries += [_entry(named(carrier.tick_copy), places[TICK], None)] if carrier.tick_copy else []

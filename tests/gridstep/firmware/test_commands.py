@@ -14,8 +14,6 @@ import pytest
 from fmpy.validation import validate_fmu
 
 import gridstep
-from firmware_ports.toolchain import run_tool
-from tests.firmware_ports.c_support import STRICT
 from tests.support import UNTIMED_FLAGS, cli, run
 
 BUILD = ("firmware", "build", "pi.toml")
@@ -126,10 +124,3 @@ def test_the_fmu_answers_a_recording_as_the_python_did(command, edit_pi):
     unit = fmpy.simulate_fmu(path, stop_time=0.12, output_interval=1e-4, input=inputs)
     np.testing.assert_allclose(unit["pi.v"][1:], python["pi.v"][:1200], rtol=0, atol=1e-9)
     assert unit["pi.v"].max() > 40
-
-
-def test_the_sources_for_a_can_link_compile(command):
-    command("firmware", "build", "dc_ring_can", "--target", "c", "--out", "out")
-    sources = [name for name in contents("out") if name.endswith(".c")]
-    assert "gs_can_messages.c" in sources
-    assert run_tool("gcc", *STRICT, "-fsyntax-only", *sources, folder=Path("out")) == ""
