@@ -2,6 +2,7 @@
 
 import gc
 import tempfile
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -13,6 +14,8 @@ from benchmarks.networks import STEP, write_scenario
 from gridstep.running import compile_scenario
 from gridstep.scenario.build import load_scenario
 from gridstep.studies.study import load_study
+from gridstep_core.loop.runner import Runner
+from gridstep_core.loop.tables import Ending
 from plant.powerflow.flow import PowerFlow
 
 SIZES = (33, 330, 3300)
@@ -20,9 +23,12 @@ BUS_STEPS = 2_000_000  # in each timed run
 
 
 def radial(count):
-    """A random tree at 11 kV, with a load on every bus and a grid-following inverter on every eleventh."""
+    """A random tree at 11 kV, with a load on every bus and a grid-following inverter on every eleventh.
+
+    Its cables grow with its load, so that the voltage drops alike at every size.
+    """
     random, buses = np.random.default_rng(0), range(1, count)
-    cable = {"resistance": 0.1, "inductance": 3e-4}
+    cable = {"resistance": 100 / count, "inductance": 0.3 / count}
     return {
         "network": {"voltage": 11e3},
         "buses": {f"bus{k}": {} for k in range(count)},
@@ -48,36 +54,46 @@ def peak_bytes(path):
     return peak
 
 
-def step_s(path):
-    summary = gridstep.run(path).summary
-    assert summary["status"] == "passed"
-    return summary["wall_s"] / summary["steps"]
+def set_up_and_step_s(path):
+    start = time.perf_counter()
+    program = set_up(path)
+    set_up_s = time.perf_counter() - start
+    runner = Runner(program, False)
+    runner.run(lambda rows: None)
+    assert runner.ending == Ending.FINISHED
+    return set_up_s, runner.wall_s / runner.steps_done
+
+
+def ratios(name, values, unit):
+    for k in range(1, len(SIZES)):
+        detail = f"{values[k]:.4g} and {values[k - 1]:.4g} {unit}"
+        yield Figure(f"{name}, {SIZES[k]} / {SIZES[k - 1]} buses", values[k] / values[k - 1], at_most=12, detail=detail)
 
 
 def scaling(folder):
     paths = [write_scenario(folder / f"{n}.toml", BUS_STEPS // n * STEP, radial(n)) for n in SIZES]
+    set_up(paths[0])  # imports
+    set_up_s, step_s = np.median([[set_up_and_step_s(path) for path in paths] for _ in range(5)], axis=0).T
+    yield from ratios("a step of the circuit", 1e6 * step_s, "µs")
+    yield from ratios("set-up", set_up_s, "s")
     flows = [PowerFlow(load_study(path).network) for path in paths]
-    for path in paths:
-        set_up(path)
-    costs = (
-        ("a step of the circuit", "µs", 1e6, [lambda p=p: step_s(p) for p in paths], 3),
-        ("set-up", "ms", 1e3, [lambda p=p: seconds(lambda: set_up(p)) for p in paths], 3),
-        ("a power flow", "ms", 1e3, [lambda f=f: seconds(f.solve) for f in flows], 15),
-        ("peak memory", "MB", 1e-6, [lambda p=p: peak_bytes(p) for p in paths], 1),
-    )
-    for name, unit, scale, measurements, rounds in costs:
-        values = scale * np.array(interleaved_medians(*measurements, rounds=rounds))
-        for k in (1, 2):
-            detail = f"{values[k]:.4g} and {values[k - 1]:.4g} {unit}"
-            yield Figure(f"{name}, {SIZES[k]} / {SIZES[k - 1]} buses", values[k] / values[k - 1], None, 12, detail)
+    flow_s = interleaved_medians(*(lambda flow=flow: seconds(flow.solve) for flow in flows), rounds=31)
+    yield from ratios("a power flow", 1e3 * np.array(flow_s), "ms")
+    yield from ratios("peak memory", [peak_bytes(path) / 1e6 for path in paths], "MB")
+
+
+def real_time():
+    """The middle one of three paced runs, by their overruns."""
+    runs = [gridstep.run("hybrid_33bus", realtime=True).summary for _ in range(3)]
+    summary = sorted(runs, key=lambda run: run["timing"]["overruns"])[1]
+    timing, counts = summary["timing"], ", ".join(str(run["timing"]["overruns"]) for run in runs)
+    detail = ", ".join(f"{key} {value:.1f} µs" for key, value in timing["step_us"].items())
+    yield Figure("hybrid_33bus at 10 kHz: p99.9 / period", timing["step_us"]["p999"] / 100, at_most=0.5, detail=detail)
+    detail = f"{counts} of {summary['steps']:,} steps; by cause {timing['causes']}"
+    yield Figure("its overruns, %", 100 * timing["overruns"] / summary["steps"], at_most=0.1, detail=detail)
 
 
 def figures():
-    result = gridstep.run("hybrid_33bus", realtime=True)
-    timing, steps = result.timing, result.summary["steps"]
-    detail = ", ".join(f"{key} {value:.1f} µs" for key, value in timing["step_us"].items())
-    yield Figure("hybrid_33bus at 10 kHz: p99.9 / period", timing["step_us"]["p999"] / 100, at_most=0.5, detail=detail)
-    detail = f"{timing['overruns']} of {steps:,} steps, by cause {timing['causes']}"
-    yield Figure("its overruns, %", 100 * timing["overruns"] / steps, at_most=0.1, detail=detail)
+    yield from real_time()
     with tempfile.TemporaryDirectory() as folder:
         yield from scaling(Path(folder))

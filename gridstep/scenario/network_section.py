@@ -56,6 +56,7 @@ class NetworkSections(Extension):
         with at_first_profile_values(draft, network):
             plant.install(draft.assembly, "network", every_steps)
         draft.warnings += plant.warnings
+        draft.unrecorded.add("network.dead_buses")
         for element in network.elements.values():
             kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())
             draft.unrecorded |= {f"{element.name}.{key}" for key in element.fields if key not in kept}

@@ -12,7 +12,7 @@ from plant.circuit.loads import RIDE_THROUGH_S
 from plant.network.element import System
 from plant.network.units import Control
 from plant.nodal.devices import converter_loss, discharge, normalised, update_limits
-from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, SHUNT, UNIT, Energy, Failure
+from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, SHUNT, UNIT, Energy, Failure
 
 _PER_SQRT3 = 1 / math.sqrt(3)
 FREQUENCY_FILTER_CYCLES = 0.5  # the time constant of each of three poles
@@ -34,6 +34,13 @@ def _wrapped(angle: float) -> float:
     return angle - math.tau * ((angle > math.pi) - (angle < -math.pi))
 
 
+@unchecked
+def _angle_at(x: Any, node: int) -> float:
+    return math.atan2(
+        (x[node + 1] - x[node + 2]) * _PER_SQRT3, (2.0 * x[node] - x[node + 1] - x[node + 2]) * (1.0 / 3.0)
+    )
+
+
 def _track_frequency(net: Any, bus: Any, voltage: complex) -> None:
     """From the turning of the positive sequence, picked out by a filter that turns at the nominal frequency."""
     smoothing = net.dt * net.frequency * (1.0 / FREQUENCY_FILTER_CYCLES)
@@ -48,10 +55,11 @@ def _track_frequency(net: Any, bus: Any, voltage: complex) -> None:
 
 @unchecked
 def measure_buses(net: Any) -> None:
-    buses, nodes = view(net.buses, net.buses_count, BUS), view(net.nodes, net.nodes_count, NODE)
+    buses = view(net.buses, net.buses_count, BUS)
     units, x = view(net.units, net.units_count, UNIT), view(net.x, net.x_count, F64)
     nominal = net.frequency
     v_min_pu, v_max_pu = math.inf, 0.0
+    datum, datum_angle = -1, 0.0
     for k in range(len(buses)):
         bus, node = buses[k], buses[k].node
         bus.v = lowest = highest = x[node]
@@ -60,11 +68,13 @@ def measure_buses(net: Any) -> None:
             bus.v_abc[0], bus.v_abc[1], bus.v_abc[2] = a, b, c
             bus.v = lowest = highest = math.sqrt(a * a + b * b + c * c)
             alpha, beta = (2.0 * a - b - c) * (1.0 / 3.0), (b - c) * _PER_SQRT3
-            bus.phase = math.atan2(beta, alpha)
+            if bus.datum != datum:
+                datum = bus.datum
+                datum_angle = _angle_at(x, buses[datum].node)
+            bus.angle = _wrapped(math.atan2(beta, alpha) - datum_angle)
+            bus.angle += units[bus.slack].angle if bus.slack >= 0 else 0.0
             _track_frequency(net, bus, complex(alpha, beta))
-            is_off = (
-                abs(bus.frequency - nominal) > _FREQUENCY_RANGE_PU * nominal and nodes[node].live and not net.shorted
-            )
+            is_off = abs(bus.frequency - nominal) > _FREQUENCY_RANGE_PU * nominal and bus.live_poles and not net.shorted
             bus.off_for = bus.off_for + net.dt if is_off else 0.0
             if bus.off_for > RIDE_THROUGH_S:
                 net.fault = Failure.OFF_FREQUENCY.value * CODE_STEP + k
@@ -76,15 +86,12 @@ def measure_buses(net: Any) -> None:
             )
             bus.v = 0.5 * (bus.v_positive + bus.v_negative)
             lowest, highest = min(bus.v_positive, bus.v_negative), max(bus.v_positive, bus.v_negative)
-        if nodes[node].live:
+        if bus.live_poles & 1:
             v_min_pu = min(v_min_pu, lowest / bus.voltage)
         v_max_pu = max(v_max_pu, highest / bus.voltage)
         if not abs(bus.v) < _RUNAWAY_PU * bus.voltage:
             net.fault = Failure.DIVERGED.value * CODE_STEP + k
     net.v_min_pu, net.v_max_pu = min(v_min_pu, v_max_pu), v_max_pu
-    for k in range(len(buses)):
-        bus = buses[k]
-        bus.angle = _wrapped(bus.phase - buses[bus.datum].phase) + (units[bus.slack].angle if bus.slack >= 0 else 0.0)
 
 
 @unchecked
@@ -95,8 +102,8 @@ def measure_passive(net: Any) -> None:
     shunts = view(net.shunts, net.shunts_count, SHUNT)
     loss = 0.0
     for k in range(len(lines)):
-        line, first, start = lines[k], lines[k].branch, buses[lines[k].start]
-        count = 1 if start.type == System.DC else 3
+        line, first = lines[k], lines[k].branch
+        count = 1 if line.system == System.DC else 3
         taken = 0.0
         for index in range(first, first + line.branch_count):
             taken += branches[index].u * branches[index].i
@@ -111,10 +118,10 @@ def measure_passive(net: Any) -> None:
             line.i_abc[conductor] = current
         line.loss, loss = taken, loss + taken
         if count == 1:
-            line.i, line.p = line.i_abc[0], line.i_abc[0] * x[start.node]
+            line.i, line.p = line.i_abc[0], line.i_abc[0] * x[line.start_node]
         else:
-            line.p, line.q, line.i = _flow(x, start.node, line.i_abc[0], line.i_abc[1], line.i_abc[2])
-            if start.type == System.BIPOLAR:
+            line.p, line.q, line.i = _flow(x, line.start_node, line.i_abc[0], line.i_abc[1], line.i_abc[2])
+            if line.system == System.BIPOLAR:
                 line.i, line.i_neutral, line.i_negative = line.i_abc[0], line.i_abc[1], line.i_abc[2]
     for k in range(len(shunts)):
         for index in range(shunts[k].branch, shunts[k].branch + shunts[k].branch_count * (1 - shunts[k].is_short)):

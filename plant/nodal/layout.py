@@ -119,6 +119,8 @@ class Layout:
         network = self.network
         for row, line in zip(self["lines"], network.lines, strict=True):
             row["start"], row["end"] = line.buses
+            # Copies, because a jump to the bus's row misses the cache in a large network.
+            row["start_node"], row["system"] = self["buses"]["node"][line.bus], network.system(line)
             row["ratio"] = abs(network.turns_ratio(line)) if isinstance(line, Transformer) else 1.0
         for row, shunt in zip(self["shunts"], network.shunts, strict=True):
             self._attach(row, shunt)

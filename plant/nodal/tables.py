@@ -56,7 +56,9 @@ BUS = row_type(
     "node subgrid island datum slack holder fed live_poles lost", "phase positive_x positive_y turning off_for", Bus
 )
 NODE = row_type("bus parent live pinned", "scale")
-LINE = row_type("start end closed_seen branch branch_count poles opening", "ratio", Transformer, last_i=3)
+LINE = row_type(
+    "start end start_node system closed_seen branch branch_count poles opening", "ratio", Transformer, last_i=3
+)
 SHUNT = row_type("bus plus minus is_short closed_seen branch branch_count poles opening", "", Short, last_i=3)
 LOAD = row_type(
     "bus plus minus is_ac live",

@@ -77,7 +77,7 @@ def add_carrier(
             f"communication.{name}: without its absent members the communication graph is disconnected: "
             f"no path joins {present[0]} to {present[1]}."
         )
-    draft.unrecorded |= {f"{name}.received", f"{name}.ages"}
+    draft.unrecorded |= {f"{name}.received", f"{name}.ages", f"{name}.parts"}
 
 
 def wire_agent(draft: Draft, carrier: str, member: int, agent: str, online: Signal | None) -> None:
