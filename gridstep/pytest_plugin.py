@@ -41,7 +41,7 @@ def gridstep_run(
         update=request.config.getoption("gridstep_update"),
         strict=request.config.getoption("gridstep_strict"),
         patience=request.config.getini("gridstep_patience"),
-        on_write=lambda path: request.node.user_properties.append((_WRITTEN, str(path))),
+        on_write=lambda text: request.node.user_properties.append((_WRITTEN, text)),
     )
 
     def run(

@@ -15,7 +15,7 @@ import pytest
 
 from gridstep.compare.baseline import read_side, write_baseline
 from gridstep.compare.comparing import compare_patiently
-from gridstep.compare.repeats import add_repeats, run_aside
+from gridstep.compare.repeats import repeat_until_quiet, run_aside
 from gridstep.compare.tolerances import Allowance, read_tolerances
 from gridstep.results import wording
 from gridstep.results.result import Result
@@ -26,7 +26,6 @@ from gridstep_core.errors import GridstepError, InputError, located, suggest
 from gridstep_core.units import format_quantity, parse_quantity
 
 __tracebackhide__ = True
-_SHARE_OF_PATIENCE_FOR_A_BASELINE = 1 / 6
 
 
 @dataclass
@@ -38,7 +37,7 @@ class Baselines:
     update: bool
     strict: bool
     patience: str
-    on_write: Callable[[Path], None]
+    on_write: Callable[[str], None]  # with the file's name, and any warning
     unnamed: int = 0
 
     def next_path(self, name: str | os.PathLike[str] | None) -> Path:
@@ -139,7 +138,7 @@ class ScenarioRun(Result):
             allowance = Allowance(tolerance, (ignore,) if isinstance(ignore, str) else tuple(ignore), slowdown, timing)
             if baselines.update:
                 allowance.resolve(self.units, self.timing["blocks"])
-                self._write_baseline(file, patience_s * _SHARE_OF_PATIENCE_FOR_A_BASELINE * timing)
+                self._write_baseline(file, patience_s if timing else 0)
                 return
             if not file.exists():
                 raise InputError(f"There is no baseline {file}; write it with `pytest --gridstep-update`.")
@@ -152,13 +151,12 @@ class ScenarioRun(Result):
             advice = f"If the change is meant, renew {file} with `pytest --gridstep-update`."
             self._require([f"{comparison.status.upper()} {comparison.message}", *comparison.notes, advice])
 
-    def _write_baseline(self, file: Path, duration_s: float) -> None:
-        """From runs over some seconds, so that a quiet spell of the host is among them."""
+    def _write_baseline(self, file: Path, patience_s: float) -> None:
         repeated = Result(self.directory, copy.deepcopy(self.summary))
-        add_repeats(repeated, 1, self._load, duration_s)
+        repeat_until_quiet(repeated, self._load, patience_s)
         file.parent.mkdir(parents=True, exist_ok=True)
-        write_baseline(repeated, file)
-        self._baselines.on_write(file)
+        notes = write_baseline(repeated, file)
+        self._baselines.on_write(" ".join(notes if patience_s else []) or str(file))
 
     def _failed_checks(self, names: tuple[str, ...]) -> list[str]:
         failed = (check for check in self.checks if not check["passed"] and (not names or check["name"] in names))

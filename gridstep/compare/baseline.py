@@ -75,7 +75,8 @@ def read_side(path: Path) -> Side:
         return Side(Timebase(step_s), steps, every_steps, checks, samples, digests)
 
 
-def write_baseline(result: Result, path: Path) -> None:
+def write_baseline(result: Result, path: Path) -> list[str]:
+    """Returns warnings."""
     side, recording = side_of(result), open_recording(result)
     if result.summary["dropped_samples"]:
         raise InputError(f"{result.directory}: its recording has gaps; make the baseline from a run with --free.")
@@ -98,3 +99,6 @@ def write_baseline(result: Result, path: Path) -> None:
         raise InputError(f"{path} would pass the limit of {_MAX_MEBIBYTES} MiB; record fewer signals.")
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+    if side.samples and not side.samples.is_quiet:
+        return [f"{path}: the CPU core was never quiet, so comparisons of timing will often be inconclusive."]
+    return []

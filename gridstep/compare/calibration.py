@@ -152,7 +152,7 @@ def summarise(program: Program) -> dict[str, Any] | None:
     (probe,), rows = program.observer_memory
     block_ns = rows[:, _FIRST_BLOCK::2] / np.maximum(rows[:, _FIRST_BLOCK + 1 :: 2], 1)
     shortest_ns = probe["shortest_ns"]
-    return Samples(
+    samples = Samples(
         platform=f"{host_cpu()[0]}, numba {importlib.metadata.version('numba')}",
         realtime=bool(program.loop.paced),
         steps=int(program.loop.step_count),
@@ -160,4 +160,5 @@ def summarise(program: Program) -> dict[str, Any] | None:
         quietest=shortest_ns[1:] / shortest_ns[0],
         gauges_ns=rows[:, :_READINGS] / np.maximum(rows[:, _READINGS, None], 1),
         blocks_ns={task.name: block_ns[:, i] for i, task in _judged(program).items()},
-    ).to_json()
+    )
+    return samples.with_calm_judged().to_json()

@@ -16,6 +16,8 @@ from gridstep.results.size import require_room
 from gridstep.running import compile_scenario, execute
 from gridstep.scenario.build import Scenario
 
+_SHORTEST_BASELINE_S = 5  # a steady neighbour can pass for a quiet host, but seldom for so long
+
 
 def run_aside(scenario: Scenario, on_compile: Callable[[str], None] = lambda name: None) -> Result:
     """Run in a temporary folder that lives as long as the result. A fault is a status, and Ctrl-C is raised."""
@@ -30,12 +32,27 @@ def run_aside(scenario: Scenario, on_compile: Callable[[str], None] = lambda nam
     return result
 
 
-def add_repeats(result: Result, total: int, load: Callable[[], Scenario], at_least_s: float = 0.0) -> None:
-    """Add the timing of more runs to `result`: up to `total`, and for `at_least_s`. A run that goes wrong marks it."""
-    summary, end_s = result.summary, time.monotonic() + at_least_s
+def add_repeats(result: Result, total: int, load: Callable[[], Scenario]) -> None:
+    """Add the timing of more runs to `result`, up to `total`. A run that goes wrong marks it."""
+    _repeat(result, load, lambda runs, samples: runs >= total)
+
+
+def repeat_until_quiet(result: Result, load: Callable[[], Scenario], patience_s: float) -> None:
+    """For a baseline. One that was timed beside a neighbour leaves every later comparison in doubt."""
+    start_s = time.monotonic()
+
+    def is_enough(runs: int, samples: Samples) -> bool:
+        spent_s = time.monotonic() - start_s
+        return spent_s >= patience_s or (samples.is_quiet and spent_s >= min(_SHORTEST_BASELINE_S, patience_s / 6))
+
+    _repeat(result, load, is_enough)
+
+
+def _repeat(result: Result, load: Callable[[], Scenario], is_enough: Callable[[int, Samples], bool]) -> None:
+    summary = result.summary
     for number in itertools.count(2):
         samples = Samples.from_json(summary.get("calibration"))
-        if not samples or result.status not in ("passed", "failed") or (number > total and time.monotonic() > end_s):
+        if not samples or result.status not in ("passed", "failed") or is_enough(number - 1, samples):
             return
         again = run_aside(load())
         if again.status not in ("passed", result.status):

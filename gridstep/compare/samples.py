@@ -13,6 +13,7 @@ FORMAT = 1
 _GAUGES = ("chain", "wide", "memory", "jitter")
 _USUAL_EXCESS = 0.05  # of a gauge's mean over its shortest reading, on a quiet core
 _USUAL_JITTER = 0.02
+_CALM_DISTURBANCE, _CALM_WINDOWS = 0.04, 32
 
 
 def format_numbers(values: Floats, style: str) -> str:
@@ -35,6 +36,7 @@ class Samples:
     quietest: Floats  # the shortest readings of `wide` and `memory`, over that of `chain`
     gauges_ns: Floats
     blocks_ns: dict[str, Floats]
+    calm: bool = True  # if no run was, even `quietest` may have been read beside a neighbour
 
     @property
     def clock_ns(self) -> Floats:
@@ -48,6 +50,17 @@ class Samples:
             unrest = jitter / busy.sum(axis=1, keepdims=True) - _USUAL_JITTER
             return np.asarray(np.maximum(excess, 0) + np.maximum(unrest, 0))
 
+    @property
+    def is_quiet(self) -> bool:
+        """Whether a run was calm, and as quick as the shortest readings of all runs."""
+        return self.calm and self.with_calm_judged().calm
+
+    def with_calm_judged(self) -> Samples:
+        """A run is calm if many windows were about as quick as its shortest readings."""
+        disturbance = self.disturbance(self.quietest).max(axis=1)
+        needed = min(np.count_nonzero(np.isfinite(disturbance)) / 4, _CALM_WINDOWS)
+        return replace(self, calm=bool(np.count_nonzero(disturbance < _CALM_DISTURBANCE) >= needed > 0))
+
     def merged(self, other: Samples) -> Samples:
         """Of each window, the quieter measurement. The choice never looks at the time of a block."""
         quietest = np.minimum(self.quietest, other.quietest)
@@ -58,6 +71,7 @@ class Samples:
         return replace(
             self,
             runs=runs,
+            calm=self.calm or other.calm,
             quietest=quietest,
             gauges_ns=np.where(take[:, None], other.gauges_ns, self.gauges_ns),
             blocks_ns={name: np.where(take, other.blocks_ns[name], ns) for name, ns in self.blocks_ns.items()},
@@ -70,6 +84,7 @@ class Samples:
             "realtime": self.realtime,
             "steps": self.steps,
             "runs": self.runs,
+            "calm": self.calm,
             "quietest": format_numbers(self.quietest, ".3f"),
             "gauges_ns": {name: format_numbers(ns, ".0f") for name, ns in zip(_GAUGES, self.gauges_ns.T, strict=True)},
             "blocks_ns": {name: format_numbers(ns, ".0f") for name, ns in self.blocks_ns.items()},
@@ -86,5 +101,6 @@ class Samples:
         quietest = parse_numbers(stored["quietest"]).reshape(2)
         if not (np.isfinite(times_ns).all() and (times_ns >= 0).all() and (quietest > 0).all()):
             raise ValueError("not a time")
-        platform, realtime = str(stored["platform"]), bool(stored["realtime"])
-        return Samples(platform, realtime, int(stored["steps"]), int(stored["runs"]), quietest, gauges_ns, blocks_ns)
+        platform, realtime, calm = str(stored["platform"]), bool(stored["realtime"]), bool(stored["calm"])
+        steps, runs = int(stored["steps"]), int(stored["runs"])
+        return Samples(platform, realtime, steps, runs, quietest, gauges_ns, blocks_ns, calm)

@@ -18,9 +18,12 @@ from gridstep_core.fields import Floats, Ints
 from gridstep_core.units import format_quantity
 
 # All of these are natural logarithms of ratios, or factors on one.
-_MOST_SENSITIVE = 1.3  # a block suffers between none and this many times a gauge's disturbance
-_UNLIKE_NEIGHBOURS = 0.4  # the share of an equal disturbance by which two neighbours' effects may differ
+_MOST_SENSITIVE = 1.3  # a block suffers between none and this many times a gauge's disturbance,
+_MOST_SENSITIVE_AT_FIRST = 2.2  # or this many, since some neighbours that halve its speed hardly touch the gauges,
+_HALF_THE_CORE = 0.7  # up to this
+_UNLIKE_NEIGHBOURS = 0.3  # the share of an equal harm by which two neighbours' effects may differ
 _RUN_TO_RUN = 0.03  # what remains between two quiet runs, from the placing of code and data
+_UNSEEN_NEIGHBOUR = 0.2  # one that was there for every reading of both sides
 _OTHER_PLATFORM = math.log(2)
 _STANDARD_ERRORS = 2.5
 _MIN_WINDOWS = 8
@@ -57,6 +60,8 @@ def _notes(old: Samples, new: Samples) -> list[str]:
     notes = [f"Block '{name}' is only in {'OLD' if name in old.blocks_ns else 'NEW'}." for name in alone]
     if old.platform != new.platform:
         notes.append(f"OLD ran on {old.platform} and NEW on {new.platform}, so only a factor of 2 can be seen.")
+    if not (old.calm or new.calm):
+        notes.append("The CPU core was shared throughout OLD and NEW, so only a large slowdown can be seen.")
     return notes
 
 
@@ -83,14 +88,15 @@ def _estimates(name: str, old: Samples, new: Samples) -> list[_Estimate]:
     """From the quietest windows, from twice as many, and so on up to all."""
     quietest = np.minimum(old.quietest, new.quietest)
     old_ns, new_ns = old.blocks_ns[name], new.blocks_ns[name]
-    before, after = old.disturbance(quietest), new.disturbance(quietest)
+    before, after = (_worst_harm(side.disturbance(quietest)) for side in (old, new))
     shared = _UNLIKE_NEIGHBOURS * np.minimum(before, after).max(axis=1)
-    overstated = shared + _MOST_SENSITIVE * np.maximum(after - before, 0).max(axis=1)
-    understated = shared + _MOST_SENSITIVE * np.maximum(before - after, 0).max(axis=1)
+    overstated = shared + np.maximum(after - before, 0).max(axis=1)
+    understated = shared + np.maximum(before - after, 0).max(axis=1)
     doubt = overstated + understated
     usable = np.flatnonzero(np.isfinite(doubt) & (old_ns > 0) & (new_ns > 0))
     ranked = usable[np.argsort(doubt[usable], kind="stable")]
     fixed_margin = _RUN_TO_RUN + _OTHER_PLATFORM * (old.platform != new.platform)
+    fixed_margin += _UNSEEN_NEIGHBOUR * (not (old.calm or new.calm))
 
     def estimate(chosen: Ints) -> _Estimate:
         weights = _smoothed(old_ns[chosen])
@@ -106,6 +112,10 @@ def _estimates(name: str, old: Samples, new: Samples) -> list[_Estimate]:
     while counts[-1] < len(ranked):
         counts.append(2 * counts[-1])
     return [estimate(np.sort(ranked[:count])) for count in counts]
+
+
+def _worst_harm(disturbance: Floats) -> Floats:
+    return np.maximum(_MOST_SENSITIVE * disturbance, np.minimum(_MOST_SENSITIVE_AT_FIRST * disturbance, _HALF_THE_CORE))
 
 
 def _smoothed(values: Floats) -> Floats:

@@ -5,18 +5,20 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from gridstep.cli.options import Assignments, JUnitFile, Overwrite, ResultFolder
+from gridstep.cli.options import Assignments, JUnitFile, Overwrite
 from gridstep.output_files import refuse_to_replace
 from gridstep_core.errors import InputError, located
 from gridstep_core.units import parse_quantity
 
 if TYPE_CHECKING:
     from gridstep.compare.findings import Comparison
+    from gridstep.scenario.build import Scenario
 
 _MARKS = {"passed": ("pass", "green"), "failed": ("FAIL", "red"), "inconclusive": ("  ? ", "yellow")}
 _SIGNALS_SHOWN = 10
@@ -56,12 +58,7 @@ def compare(
     from gridstep.compare.repeats import run_aside
     from gridstep.compare.tolerances import Allowance, read_tolerances
     from gridstep.junit import write_comparison
-    from gridstep.results.result import Result, load
-    from gridstep.scenario.build import load_scenario
-    from gridstep.scenario.document import parse_assignments, shipped_names
-
-    def run() -> Result:
-        return run_aside(load_scenario(new, parse_assignments(assignments or ())), terminal.announce_compiling)
+    from gridstep.results.result import load
 
     if junit and not overwrite:
         refuse_to_replace(junit)
@@ -69,11 +66,12 @@ def compare(
         patience_s = parse_quantity(patience, "s")
     allowance = Allowance(read_tolerances(tolerances or ()), tuple(ignore or ()), slowdown, timing)
     reference = read_side(old)
-    if not Path(new).is_dir() and (new.lower().endswith(".toml") or new in shipped_names()):
+    if load_again := _scenario_loader(new, assignments):
         with contextlib.redirect_stdout(sys.stderr):  # a user's block may print
-            comparison = comparing.compare_patiently(reference, run(), allowance, run, patience_s)
-    elif assignments:
-        raise InputError(f"--set: {new} is not a scenario, so nothing is run; leave --set out.")
+            first = run_aside(load_again(), terminal.announce_compiling)
+            comparison = comparing.compare_patiently(
+                reference, first, allowance, lambda: run_aside(load_again()), patience_s
+            )
     else:
         comparison = comparing.compare(reference, load(new), allowance)
 
@@ -107,25 +105,52 @@ def _show(comparison: Comparison) -> None:
     verdict = typer.style(comparison.status.upper(), fg=_MARKS[comparison.status][1], bold=True)
     typer.echo(f"\n{verdict}  {comparison.message}")
     if comparison.status == "inconclusive" and any("ratio" in f.figures for f in comparison.having("inconclusive")):
-        typer.echo("More runs make it clearer: make OLD with `gridstep run --repeat 20`, and give the scenario as NEW.")
+        typer.echo("For a clearer answer, make OLD with `gridstep baseline SCENARIO`, and give the scenario as NEW.")
 
 
 def baseline(
-    directory: ResultFolder,
+    source: Annotated[str, typer.Argument(metavar="SOURCE", help="A scenario to run, or a result folder.")],
     output: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
+    assignments: Assignments = None,
+    patience: Annotated[str, typer.Option(metavar="TIME", help="How long to wait for a quiet run.")] = "2min",
     overwrite: Overwrite = False,
 ) -> None:
-    """Condense a result to a small file that `compare` takes as OLD."""
+    """Write a small file that `compare` takes as OLD.
+
+    A scenario is run for some seconds, and on a busy machine until one run was undisturbed.
+    """
+    from gridstep.cli import terminal
     from gridstep.compare.baseline import write_baseline
+    from gridstep.compare.repeats import repeat_until_quiet, run_aside
     from gridstep.results.result import load
 
-    result = load(directory)
     if not overwrite:
         refuse_to_replace(output)
-    write_baseline(result, output)
+    with located("--patience"):
+        patience_s = parse_quantity(patience, "s")
+    if load_again := _scenario_loader(source, assignments):
+        with contextlib.redirect_stdout(sys.stderr):  # a user's block may print
+            result = run_aside(load_again(), terminal.announce_compiling)
+            repeat_until_quiet(result, load_again, patience_s)
+    else:
+        result = load(source)
+    for warning in write_baseline(result, output):
+        terminal.warn(f"{warning} Make it from the scenario, when the machine is idle.")
     if not result.passed:
-        print(f"warning: This run failed. {result.summary['message']}", file=sys.stderr)
+        terminal.warn(f"This run failed. {result.summary['message']}")
     print(output)
+
+
+def _scenario_loader(source: str, assignments: list[str] | None) -> Callable[[], Scenario] | None:
+    """None if `source` is meant as a result folder."""
+    from gridstep.scenario.build import load_scenario
+    from gridstep.scenario.document import parse_assignments, shipped_names
+
+    if not Path(source).is_dir() and (source.lower().endswith(".toml") or source in shipped_names()):
+        return lambda: load_scenario(source, parse_assignments(assignments or ()))
+    if assignments:
+        raise InputError(f"--set: {source} is not a scenario, so nothing is run; leave --set out.")
+    return None
 
 
 COMMANDS = {"compare": compare, "baseline": baseline}

@@ -56,6 +56,19 @@ def test_a_busy_host_hides_all_but_a_large_change(slower, status):
     assert statuses(measured(1, 1, BUSY), measured(2, slower, BUSY))["pi"] == status
 
 
+def test_a_neighbour_that_hardly_touches_the_gauges_raises_no_alarm():
+    assert statuses(measured(1), measured(2, 1, BUSY / 2, sensitivity=2.2))["pi"] == "inconclusive"
+
+
+def test_without_a_calm_run_the_quietest_windows_are_not_trusted():
+    """A neighbour was there for every reading, so the best windows only seem quiet."""
+    mostly_busy = np.where(np.arange(WINDOWS) % 100 < 10, 0, BUSY)
+    old, new = (measured(seed, slower, mostly_busy).with_calm_judged() for seed, slower in ((1, 1), (2, 1.25)))
+    assert statuses(old, new) == {"pi": "inconclusive", "load": "inconclusive"}
+    repeated = Samples.from_json(old.merged(measured(3).with_calm_judged()).to_json())
+    assert statuses(repeated, new) == {"pi": "failed", "load": "passed"}
+
+
 def test_a_quiet_spell_in_one_of_the_repeats_decides():
     spell = np.where(np.arange(WINDOWS) // 20 == 7, 0, BUSY)
     merged = measured(2, 1.25, BUSY).merged(measured(3, 1.25, spell)).merged(measured(4, 1.25, BUSY))

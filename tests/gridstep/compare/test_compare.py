@@ -1,6 +1,7 @@
 import copy
 import json
 from pathlib import Path
+from types import SimpleNamespace
 from xml.etree import ElementTree
 
 import numpy as np
@@ -9,7 +10,7 @@ from typer.testing import CliRunner
 
 import gridstep
 from gridstep.cli.app import app
-from gridstep.compare import calibration
+from gridstep.compare import calibration, repeats
 from gridstep.compare.baseline import read_side, side_of, write_baseline
 from gridstep.compare.comparing import compare, compare_patiently
 from gridstep.compare.digests import digest
@@ -234,3 +235,25 @@ def test_gauges_are_read_only_with_time_to_spare(scenario, cost_ns, is_read):
 def test_a_slow_block_is_timed_all_through_a_long_run(scenario):
     result = run(scenario(CASE, "1 ms", "300 s"), {"first.period": "1 s", "record.period": "1 s", "low.max": 1e3})
     assert np.count_nonzero(side_of(result).samples.blocks_ns["first"]) > 200
+
+
+def test_a_baseline_is_made_from_a_scenario(case):
+    invoke("baseline", case, "--output=b.json", "--set=first.gain=0.5", "--patience=0")
+    assert "PASSED" in invoke("compare", "b.json", case, "--set=first.gain=0.5", "--no-timing")
+    assert "Signal 'first.y' differs" in invoke("compare", "b.json", case, "--no-timing", status=1)
+
+
+@pytest.mark.parametrize(("quiet_run", "runs"), [(1, 6), (9, 9), (99, 31)])
+def test_a_baseline_waits_for_a_quiet_run(case, monkeypatch, quiet_run, runs):
+    """Each run takes a second of a made-up clock."""
+    result, made = run(case), []
+
+    def next_run(_scenario=None):
+        made.append(measured(len(made), 1, BUSY * (len(made) + 1 != quiet_run)).with_calm_judged())
+        return timed(result, made[-1])
+
+    monkeypatch.setattr(repeats, "run_aside", next_run)
+    monkeypatch.setattr(repeats, "time", SimpleNamespace(monotonic=lambda: len(made)))
+    repeats.repeat_until_quiet(first := next_run(), lambda: None, 30)
+    assert side_of(first).samples.runs == runs
+    assert ["never quiet" in note for note in write_baseline(first, Path("b.json"))] == [True] * (quiet_run > runs)
