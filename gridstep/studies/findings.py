@@ -9,9 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from controller.dispatch.diagnosis import Infeasible
+from gridstep_core.errors import Fault
 from gridstep_core.units import conversion_factor, format_quantity, si_unit
 
 FORMAT = 1
+_ITEMS_SHOWN = 12
 EXIT_STATUS = {"solved": 0, "failed": 1, "fault": 3}
 
 
@@ -39,7 +42,7 @@ class Plot:
     title: str
     x_label: str
     y_label: str
-    x: Sequence[Any]
+    x: Any  # numbers or names
     lines: dict[str, Any]
     logarithmic: bool = False
 
@@ -56,6 +59,14 @@ class Findings:
     plots: list[Plot] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)  # name and text of further files for the result's folder
+
+    def fail(self, fault: Fault) -> Findings:
+        self.status, self.message = "fault", str(fault)
+        if isinstance(fault, Infeasible):
+            rows: list[Sequence[Any]] = [[v.limit, v.excess, v.unit, v.hours] for v in fault.violations]
+            columns = {"limit": "", "excess": "", "unit": "", "hours": ""}
+            self.tables.append(Table("violations", "Limits at fault", columns, rows))
+        return self
 
     def shown_values(self) -> dict[str, str]:
         return {key: show(self.values[key], unit) for key, unit in self.units.items()}
@@ -74,6 +85,10 @@ class Findings:
 
 def show(value: Any, unit: str) -> str:
     value = plain(value)
+    if isinstance(value, list):
+        return ", ".join(show(item, unit) for item in value[:_ITEMS_SHOWN]) + ", ..." * (len(value) > _ITEMS_SHOWN)
+    if isinstance(value, float) and unit == "$":
+        return f"{value:,.2f} $"
     if not isinstance(value, float):
         return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     if unit == si_unit(unit):

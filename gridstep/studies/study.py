@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -50,13 +51,19 @@ class Study:
         assert options
         return options
 
-    def series(self, times_s: Any) -> dict[str, Any]:
-        """The values at these times of each setting that a profile or an event changes, by NAME.FIELD."""
-        return {track.target.name: np.array([track.value_at(t) for t in times_s]) for track in self._tracks}
+    def series(self, times_s: Any, repeat_s: float = math.inf) -> dict[str, Any]:
+        """The values at these times of each setting that a profile or an event changes, by NAME.FIELD.
 
-    def network_at(self, time_s: float) -> Network:
+        Profiles start again after `repeat_s`.
+        """
+        return {
+            track.target.name: np.array([track.value_at(t % repeat_s if track.from_profile else t) for t in times_s])
+            for track in self._tracks
+        }
+
+    def network_at(self, time_s: float, repeat_s: float = math.inf) -> Network:
         network = self.network.copy()
-        for name, (value,) in self.series([time_s]).items():
+        for name, (value,) in self.series([time_s], repeat_s).items():
             element, key = name.split(".")
             setattr(network.elements[element], key, network.elements[element].fields[key].element(value))
         return network
@@ -83,7 +90,8 @@ class _NetworkAlone(Draft):
 
     def changeable(self, reference: str) -> Signal:
         owner = split_reference(reference)[0].partition(".")[0]
-        blocks = [name for part in ("blocks", "sensors", "controls", "communication") for name, _ in self.tables(part)]
+        parts = ("blocks", "sensors", "controls", "communication", "dispatch", "links")
+        blocks = [name for part in parts for name, _ in self.tables(part)]
         if owner not in self.names and any(owner == name or owner.startswith(f"{name}_") for name in blocks):
             raise AlreadyReported
         return self.assembly.signal(reference)

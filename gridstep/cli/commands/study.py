@@ -51,7 +51,7 @@ def study(
             with located(loaded.document.label):
                 findings = run_study(loaded)
         except Fault as fault:
-            findings = Findings(f"{loaded.document.label}: {fault}", "fault")
+            findings = Findings("").fail(fault)
 
     directory = out or new_directory(Path("results"), loaded.document.path.stem)
     try:
@@ -68,7 +68,7 @@ def study(
     else:
         print(output.as_text(findings), f"Saved in {places['report'] or directory}", sep="\n")
     if findings.status == "fault":
-        print(f"error: {findings.message}", file=sys.stderr)
+        print(f"error: {loaded.document.label}: {findings.message}", file=sys.stderr)
     raise typer.Exit(EXIT_STATUS[findings.status])
 
 

@@ -1,0 +1,161 @@
+"""The AC network: Disfani (4.5) in polar form, or in a linear program Cai's (2.11)-(2.12)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from controller.dispatch.devices import Devices
+from controller.dispatch.extra import ca
+from controller.dispatch.outlook import Outlook, Terms
+from controller.dispatch.part import BALANCE_WEIGHT, Part
+from controller.dispatch.program import Limit, Program, Rows, Solution, Style, column, names_of, pick
+from gridstep_core.fields import Floats
+from plant.network.element import System
+from plant.network.model import Network, components
+from plant.network.units import Control
+
+_SQRT3 = math.sqrt(3)
+
+
+class SeriesDevice(Protocol):
+    """Sits between buses and their lines' ends. Each list has the `from` ends, then the `to` ends."""
+
+    def insert(self, model: AcModel, v: list[Any], angle: list[Any]) -> tuple[list[Any], list[Any]]:
+        """The magnitudes and angles that the lines see."""
+
+    def reactive_draw(self, side: int, v: Any, p: Any, q: Any) -> Any:
+        """What the buses give, when the lines take p and q."""
+
+
+class AcModel(Part):
+    systems = (System.AC,)
+
+    def __init__(
+        self,
+        program: Program,
+        network: Network,
+        devices: Devices,
+        outlook: Outlook,
+        terms: Terms,
+        series: SeriesDevice | None = None,
+        islanded: bool = False,
+    ) -> None:
+        """If `islanded`, each subgrid's frequency is a variable, and reactances follow it."""
+        super().__init__(program, network, devices, outlook, terms)
+        self.linear = program.style is Style.LINEAR
+        count, names = len(self.buses), names_of(self.buses)
+        self.v = program.variable(count, Limit(names, "v_min", "v_max", "V", self.voltages))
+        self.angle = program.variable(count)
+        self.frequency = self._free_frequency() if islanded else program.wide(np.ones(count))
+        (out_p, out_q), (load_p, load_q), (shunt_p, shunt_q) = self._lines(series), self._loads(), self._shunts()
+        at_units, at_loads = self.at(self.units), self.at(self.loads).T
+        p, q = (self.own_units @ rows.symbol for rows in (devices.p, devices.q))
+        self.balance, self.reactive_balance = (
+            program.constraint(surplus, Limit(names, key, key, unit, devices.base, BALANCE_WEIGHT)).bound(0.0, 0.0)
+            for surplus, key, unit in (
+                (at_units.T @ p - at_loads @ load_p - shunt_p - out_p, "balance", "W"),
+                (at_units.T @ q - at_loads @ load_q - shunt_q - out_q, "reactive_balance", "var"),
+            )
+        )
+        self.unit_v = at_units @ self.v.symbol
+        capped = [row for row, unit in enumerate(self.units) if "current_limit" in unit.given]
+        most = column(self.units, "current_limit")[capped]
+        self._current_circle(self.units, capped, p, q, self.unit_v).bound(-most, most)
+        self.output("buses", "v", self.v.symbol * program.wide(self.voltages))
+        self.output("buses", "angle", self.angle.symbol)
+        self.output("units", "v", self.unit_v * program.wide([network.nominal_voltage(unit) for unit in self.units]))
+        self.output("loads", "p", devices.base * load_p)
+
+    def _free_frequency(self) -> Any:
+        network, grids = self.network, components(len(self.buses), self.ends)
+        limit = Limit(["network"] * len(grids), "f_min", "f_max", "Hz", network.frequency)
+        frequency = self.program.variable(len(grids), limit).bound(network.f_min, network.f_max)
+        frequency.value[:] = 1.0
+        grid_of = {bus: number for number, grid in enumerate(grids) for bus in grid}
+        return pick([grid_of[bus] for bus in range(len(self.buses))], len(grids)) @ frequency.symbol
+
+    def _lines(self, series: SeriesDevice | None) -> tuple[Any, Any]:
+        """The power that leaves each bus by its lines."""
+        wide, lines, base, network = self.program.wide, self.lines, self.devices.base, self.network
+        at = [self.at(lines, side) for side in range(2)]
+        bus_v, angle = [end @ self.v.symbol for end in at], [end @ self.angle.symbol for end in at]
+        v, angle = series.insert(self, bus_v, angle) if series else (bus_v, angle)
+        ohms = np.array([network.nominal_voltage(line, 1) ** 2 / base for line in lines]).reshape(-1, 1)
+        frequency, closed = at[0] @ self.frequency, self.closed.symbol
+        r, x = wide(column(lines, "resistance") / ohms), wide(column(lines, "reactance") / ohms) * frequency
+        g, b = closed * r / (r * r + x * x), -closed * x / (r * r + x * x)
+        charging = closed * frequency * wide(math.pi * network.frequency * column(lines, "capacitance") * ohms)
+        taps = [wide([1 / getattr(line, "tap", 1.0) for line in lines]), wide(np.ones(len(lines)))]
+        across = angle[0] - angle[1] - wide([getattr(line, "shift", 0.0) for line in lines])
+        cos, sin = ca.cos(across), ca.sin(across)
+        flows = []
+        for near, far, sign in ((0, 1, 1), (1, 0, -1)):
+            if self.linear:
+                own, real, imaginary = v[near], v[far], sign * across
+            else:
+                own, real, imaginary = v[near] * v[near], v[0] * v[1] * cos, sign * v[0] * v[1] * sin
+            own, real, imaginary = own * taps[near] ** 2, real * taps[0], imaginary * taps[0]
+            flows.append((g * (own - real) - b * imaginary, b * real - (b + charging) * own - g * imaginary))
+        self._limit_lines(flows, v)
+        self.output("lines", "p", base * flows[0][0])
+        self.output("lines", "q", base * flows[0][1])
+        self.output("lines", "loss", base * (flows[0][0] + flows[1][0]))
+        drawn = [series.reactive_draw(side, bus_v[side], p, q) if series else q for side, (p, q) in enumerate(flows)]
+        return at[0].T @ flows[0][0] + at[1].T @ flows[1][0], at[0].T @ drawn[0] + at[1].T @ drawn[1]
+
+    def _limit_lines(self, flows: list[tuple[Any, Any]], v: list[Any]) -> None:
+        if self.linear:  # one limit on the mean of both ends, as in Cai (2.21)-(2.26)
+            flows = [((flows[0][0] - flows[1][0]) / 2, (flows[0][1] - flows[1][1]) / 2)]
+        rated, capped = self.limited("limit"), self.limited("current_limit")
+        chosen = pick(rated, len(self.lines))
+        for side, (p, q) in enumerate(flows):
+            circle = self.program.circle(chosen @ p, chosen @ q, self.line_limit(rated))
+            self.line_limits.append((circle, rated, "limit"))
+            circle = self._current_circle(self.lines, capped, p, q, v[side], side)
+            self.line_limits.append((circle, capped, "current_limit"))
+
+    def _current_circle(self, elements: Sequence[Any], rows: list[int], p: Any, q: Any, v: Any, side: int = 0) -> Rows:
+        chosen, capped = pick(rows, len(elements)), [elements[row] for row in rows]
+        amperes = np.array([self.devices.base / (_SQRT3 * self.network.nominal_voltage(e, side)) for e in capped])
+        limit = Limit(names_of(capped), "current_limit", "current_limit", "A", amperes.reshape(-1, 1))
+        v = 1 if self.linear else chosen @ v
+        return self.program.circle(chosen @ p / v, chosen @ q / v, limit)
+
+    def _loads(self) -> list[Any]:
+        at, wide = self.at(self.loads), self.program.wide
+        v, deviation, drawn = at @ self.v.symbol, at @ self.frequency - 1, []
+        for key, demand in (("p", self.devices.load_p), ("q", self.devices.load_q)):
+            exponent, slope = (wide(column(self.loads, f"{key}_{name}")) for name in ("exponent", "frequency"))
+            by_voltage = 1 + exponent * (v - 1) if self.linear else v**exponent
+            drawn.append(self.own_loads @ demand * by_voltage * (1 + slope * deviation))
+        return drawn
+
+    def _shunts(self) -> tuple[Any, Any]:
+        at, wide, shunts = self.at(self.shunts), self.program.wide, self.shunts
+        v, frequency, omega = at @ self.v.symbol, at @ self.frequency, math.tau * self.network.frequency
+        ohms = wide([self.network.nominal_voltage(shunt) ** 2 / self.devices.base for shunt in shunts])
+        size = self.connected.symbol * ohms * (v if self.linear else v * v)
+        inductive, capacitive = wide(1 / (omega * column(shunts, "inductance"))), omega * column(shunts, "capacitance")
+        susceptance = inductive / frequency - wide(capacitive) * frequency
+        return at.T @ (size * wide(1 / column(shunts, "resistance"))), at.T @ (size * susceptance)
+
+    def update(self, outlook: Outlook) -> None:
+        super().update(outlook)
+        self.v.bound(*self.voltage_range(outlook))
+        self.v.value[:] = column(self.buses, "v_start") / self.voltages
+        self.angle.bound(-np.inf, np.inf).value[:] = np.nan_to_num(column(self.buses, "angle_start"))
+        slacks = {self.index[unit.bus]: unit.angle for unit in self.units if unit.control == Control.SLACK}
+        states, state_of = np.unique(self.closed.value, axis=1, return_inverse=True)
+        for number, state in enumerate(states.T):
+            closed = [ends for ends, is_closed in zip(self.ends, state, strict=True) if is_closed]
+            for island in components(len(self.buses), closed):
+                datum, periods = next((bus for bus in island if bus in slacks), island[0]), state_of.ravel() == number
+                self.angle.lower[datum, periods] = self.angle.upper[datum, periods] = slacks.get(datum, 0.0)
+
+    def prices(self, solution: Solution) -> dict[str, Floats]:
+        balances = {"price": self.balance, "reactive_price": self.reactive_balance}
+        return {key: solution.dual(rows) / self.devices.energy for key, rows in balances.items()}

@@ -1,0 +1,173 @@
+"""Units, batteries, reserve and loads, with their costs. Every network model is built on these."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from controller.dispatch.extra import ca
+from controller.dispatch.outlook import Outlook, Terms
+from controller.dispatch.program import Limit, Program, Solution, column, names_of, pick, total
+from controller.dispatch.storage import Storage
+from gridstep_core.errors import InputError
+from gridstep_core.fields import Floats
+from plant.network.element import System
+from plant.network.model import Network
+from plant.network.passive import Load
+from plant.network.units import Battery, Converter, Generator, Unit
+
+_USUAL_PRICE = 50 / 3.6e9  # $/J, where no unit has a cost
+
+
+def cost_lines(unit: Unit) -> list[tuple[float, float]]:
+    """The slope and the intercept of each piece of a piecewise-linear cost."""
+    pieces = list(itertools.pairwise(unit.cost_points))
+    if pieces and all(right[0] > left[0] for left, right in pieces):
+        slopes = [(right[1] - left[1]) / (right[0] - left[0]) for left, right in pieces]
+        if all(after >= before - 1e-6 * abs(before) for before, after in itertools.pairwise(slopes)):
+            return [(slope, cost - slope * p) for slope, (p, cost) in zip(slopes, unit.cost_points, strict=False)]
+    raise InputError(f"{unit.where}: its piecewise-linear cost is not convex; give it rising powers and slopes.")
+
+
+def typical_price(network: Network, outlook: Outlook) -> float:
+    """In $/J: the median marginal cost of the units at half their range."""
+    prices = [load.value_linear for load in network.loads]
+    for unit, linear in zip(network.units, outlook.table(network.units, "cost_linear"), strict=True):
+        middle = (unit.p_min + unit.p_max) / 2 if unit.p_max - unit.p_min < 1e17 else 0.0
+        slopes = [slope for slope, _ in cost_lines(unit)] if unit.cost_points else linear
+        prices.append(np.mean(slopes) + 2 * unit.cost_quadratic * middle)
+    return float(np.median([abs(price) for price in prices if price] or [_USUAL_PRICE]))
+
+
+def is_flexible(load: Load) -> bool:
+    return not (math.isnan(load.power_min) or load.vital)
+
+
+def has_circle(network: Network, unit: Unit) -> bool:
+    """A rating that was given limits the apparent power. One derived from p_max, as in a case file, does not."""
+    reach = math.hypot(max(-unit.p_min, unit.p_max), max(-unit.q_min, unit.q_max))
+    is_reactive = network.system(unit) == System.AC and (unit.q_min, unit.q_max) != (0, 0)
+    return is_reactive and "rating" in unit.given and reach > unit.rating
+
+
+class Devices:
+    """Powers are per unit of `base`. `load_p` and `load_q` are at nominal voltage, and `cost` is in $."""
+
+    def __init__(self, program: Program, network: Network, outlook: Outlook, terms: Terms) -> None:
+        self._program, self._network, self._terms = program, network, terms
+        self.base = base = network.base_power
+        self.price_scale = typical_price(network, outlook)
+        self.energy = base * outlook.interval_s  # J in one per unit for one period
+        program.objective_scale = self.price_scale * self.energy
+        units, names = network.units, names_of(network.units)
+        self.p = program.variable(len(units), Limit(names, "p_min", "p_max", "W", base))
+        self.q = program.variable(len(units), Limit(names, "q_min", "q_max", "var", base))
+        rated = [row for row, unit in enumerate(units) if has_circle(network, unit)]
+        if rated:
+            chosen, ratings = pick(rated, len(units)), column(units, "rating")[rated]
+            limit = Limit([names[row] for row in rated], "rating", "rating", "VA", base)
+            program.circle(chosen @ self.p.symbol, chosen @ self.q.symbol, limit).bound(-ratings, ratings)
+        self.storage = Storage(program, units, self.p.symbol * self.energy, terms)
+        self._add_reserve()
+        self._add_loads()
+        self._weights = program.parameter(1)
+        self.cost = self.energy * ca.dot(self._weights.symbol, self._unit_cost() - self._benefit())
+        program.objective += self.cost
+        program.outputs |= {"cost": self.cost, "units.p": base * self.p.symbol, "units.q": base * self.q.symbol}
+
+    def _add_reserve(self) -> None:
+        """Disfani (5.8l)-(5.8o)."""
+        program, units, terms = self._program, self._network.units, self._terms
+        self.holders = [k for k, unit in enumerate(units) if terms.reserve and isinstance(unit, Generator | Battery)]
+        names = [units[row].name for row in self.holders]
+        self.reserve = program.variable(len(names))
+        self._reserve_max = np.array([terms.reserve_max.get(name, np.inf) for name in names]).reshape(-1, 1)
+        raised = pick(self.holders, len(units)) @ self.p.symbol + self.reserve.symbol
+        self._headroom = program.constraint(raised, Limit(names, "p_max", "p_max", "W", self.base))
+        self.total_reserve = total(self.reserve.symbol)
+        if terms.reserve:
+            limit = Limit(["study"], "reserve", "reserve", "W", self.base, weight=0.5)
+            self.requirement = program.constraint(self.total_reserve, limit).bound(terms.reserve, np.inf)
+
+    def _add_loads(self) -> None:
+        program, loads = self._program, self._network.loads
+        self._demand_p, self._demand_q = program.parameter(len(loads)), program.parameter(len(loads))
+        self.flexible = [row for row, load in enumerate(loads) if is_flexible(load)]
+        self.sheds_reactive = any(loads[row].reactive_power for row in self.flexible)
+        self.shed = program.variable(len(self.flexible))
+        served = 1 - pick(self.flexible, len(loads)).T @ self.shed.symbol
+        self.load_p, self.load_q = served * self._demand_p.symbol, served * self._demand_q.symbol
+        program.outputs["loads.served"] = served
+
+    def _unit_cost(self) -> Any:
+        """Of each period, in $/J times per-unit power."""
+        program, units, p = self._program, self._network.units, self.p.symbol
+        self._linear, self._quadratic = program.parameter(len(units)), program.parameter(len(units))
+        self._fixed = program.parameter(1)
+        cost = self._fixed.symbol + total((self._linear.symbol + self._quadratic.symbol * p) * p)
+        self._piecewise = [row for row, unit in enumerate(units) if unit.cost_points]
+        pieces = [(k, row, *line) for k, row in enumerate(self._piecewise) for line in cost_lines(units[row])]
+        self._pays = program.parameter(len(self._piecewise))
+        if pieces:
+            heights, rows, slopes, intercepts = zip(*pieces, strict=True)
+            height = program.variable(len(self._piecewise)).symbol
+            above = pick(heights, height.shape[0]) @ height - pick(rows, len(units), slopes) @ p / self.price_scale
+            program.constraint(above).bound(np.reshape(intercepts, (-1, 1)) / (self.price_scale * self.base), np.inf)
+            cost += self.price_scale * total(self._pays.symbol * height)
+        return cost
+
+    def _benefit(self) -> Any:
+        loads = [self._network.loads[row] for row in self.flexible]
+        p, wide = pick(self.flexible, len(self._network.loads)) @ self.load_p, self._program.wide
+        return total((wide(column(loads, "value_linear")) - wide(column(loads, "value_quadratic")) * self.base * p) * p)
+
+    def update(self, outlook: Outlook) -> None:
+        network, base, units = self._network, self.base, self._network.units
+        online = outlook.table(units, "online") > 0
+        low, high = outlook.power_range(units)
+        reactive = online & np.array([network.system(unit) == System.AC for unit in units], bool).reshape(-1, 1)
+        self.p.bound(low, high)
+        self.q.bound(*(np.where(reactive, outlook.table(units, key), 0.0) for key in ("q_min", "q_max")))
+        for rows in (self.p, self.q):
+            rows.value[:] = np.clip(0.0, rows.lower, rows.upper)
+        self.reserve.bound(0.0, np.minimum(self._reserve_max, (high - low)[self.holders]) / base)
+        self._headroom.bound(-np.inf, np.where(self.reserve.upper > 0, high[self.holders], np.inf))
+        self.storage.update(outlook)
+
+        polynomial = online.copy()
+        polynomial[self._piecewise] = False
+        self._pays.value[:] = online[self._piecewise]
+        self._linear.value[:] = outlook.table(units, "cost_linear") * polynomial
+        self._quadratic.value[:] = column(units, "cost_quadratic") * base * polynomial
+        self._fixed.value[:] = np.sum(column(units, "cost_fixed") * polynomial, axis=0) / base
+        self._weights.value[:] = outlook.weights
+
+        demand = outlook.demand(network.loads, "power")
+        self._demand_p.value[:] = demand / base
+        self._demand_q.value[:] = outlook.demand(network.loads, "reactive_power") / base
+        wanted, least = demand[self.flexible], column(network.loads, "power_min")[self.flexible]
+        self.shed.bound(0.0, np.maximum(wanted - least, 0.0) / np.where(wanted > 0, wanted, 1.0))
+
+    def load_range(self) -> tuple[Floats, Floats]:
+        """Of all loads together, per unit: p and q without shedding, and with all that may be shed."""
+        full = np.array([self._demand_p.value, self._demand_q.value])
+        return full.sum(1), full.sum(1) - (full[:, self.flexible] * self.shed.upper).sum(1)
+
+    def held_reserve(self, solution: Solution) -> Floats:
+        """In W for each of `holders`: all the headroom that counts, which may be more than was asked for."""
+        headroom = np.maximum((self.p.upper - solution[self.p])[self.holders], 0.0)
+        return self.base * np.minimum(self.reserve.upper, headroom)
+
+    def converter_draw(self, unit_voltages: Any) -> Any:
+        """What each converter takes from its DC side: Said (5.25). `unit_voltages` are per unit."""
+        network, wide = self._network, self._program.wide
+        rows = [row for row, unit in enumerate(network.units) if isinstance(unit, Converter)]
+        converters, chosen = [network.units[row] for row in rows], pick(rows, len(network.units))
+        p, q = chosen @ self.p.symbol, chosen @ self.q.symbol
+        amperes = wide([self.base / (math.sqrt(3) * network.nominal_voltage(unit)) for unit in converters])
+        current = amperes * ca.sqrt(p * p + q * q + 1e-10) / (chosen @ unit_voltages)  # smooth at no load
+        fixed, linear, quadratic = (wide(column(converters, f"loss_{key}")) for key in ("fixed", "linear", "quadratic"))
+        return p + (fixed + (linear + quadratic * current) * current) / self.base

@@ -1,0 +1,103 @@
+"""Why a program has no solution: the limits that the least change would have to move."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from controller.dispatch.extra import ca
+from controller.dispatch.outlook import HOUR_S, Outlook
+from controller.dispatch.program import Program, Rows, Solution, joined, stacked
+from controller.dispatch.solvers import ipopt
+from gridstep_core.errors import Fault
+from gridstep_core.fields import Floats
+from gridstep_core.units import format_quantity
+
+_NOTICED = 1e-6  # per unit
+_ABSURD = 1e5  # per unit
+_NAMED = 8
+
+
+@dataclass
+class Violation:
+    limit: str  # as NAME.FIELD
+    excess: float
+    unit: str
+    periods: list[int]
+    hours: list[float] = field(default_factory=list)  # when those periods begin
+
+
+class Infeasible(Fault):
+    def __init__(self, message: str, violations: list[Violation]) -> None:
+        super().__init__(message)
+        self.violations = violations
+
+
+def explain(failed: Solution, outlook: Outlook) -> Fault:
+    """The error to raise for a program that is not conic."""
+    found = violations(failed.program)
+    if not found:
+        hint = " The cost has no floor: give the units a p_min and a p_max."
+        is_unbounded = any(word in failed.status for word in ("Diverging", "DualInfeasible", "nbounded"))
+        is_unbounded |= bool(abs(failed.x).max() > _ABSURD)
+        return Fault(f"the solver stopped without an answer ({failed.status}).{hint * is_unbounded}")
+    for each in found:
+        each.hours = (outlook.times_s[each.periods] / HOUR_S).tolist()
+    texts = [
+        f"{each.limit} by {format_quantity(each.excess, each.unit)}"
+        + (f" (at {outlook.name_periods(each.periods)})" if outlook.periods > 1 else "")
+        for each in found[:_NAMED]
+    ]
+    more = f", and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+    return Infeasible(f"it is infeasible: the nearest operating point passes {'; '.join(texts)}{more}.", found)
+
+
+def violations(program: Program) -> list[Violation]:
+    """Lets every named limit give way at a price, and finds the cheapest way. The worst comes first."""
+    x, p, _ = program.symbols
+    soft = [rows for rows in program.variables + program.constraints if rows.limit]
+    hard = [rows for rows in program.constraints if not rows.limit]
+    values = joined([rows.symbol for rows in soft])
+    count = values.numel()
+    under, over = ca.SX.sym("under", count), ca.SX.sym("over", count)
+    weights = np.concatenate([np.full(rows.lower.size, rows.limit.weight) for rows in soft if rows.limit])
+    g = ca.vertcat(values + under - over, joined([rows.symbol for rows in hard]))
+    solver = ipopt({"x": ca.vertcat(x, under, over), "p": p, "f": ca.dot(ca.DM(weights), under + over), "g": g})
+    named = np.concatenate([np.full(rows.lower.size, bool(rows.limit)) for rows in program.variables])
+    lower, upper = (stacked(program.variables, side) for side in ("lower", "upper"))
+    is_voltage = np.concatenate(
+        [np.full(r.lower.size, bool(r.limit and r.limit.unit == "V")) for r in program.variables]
+    )
+    found = solver(
+        x0=np.append(stacked(program.variables, "value"), np.zeros(2 * count)),
+        p=stacked(program.parameters, "value"),
+        lbx=np.append(np.where(is_voltage, 0.1, np.where(named, -np.inf, lower)), np.zeros(2 * count)),
+        ubx=np.append(np.where(named, np.inf, upper), np.full(2 * count, np.inf)),
+        lbg=stacked(soft + hard, "lower"),
+        ubg=stacked(soft + hard, "upper"),
+    )
+    if not solver.stats()["success"]:
+        return []
+    shortfall, surplus = np.split(found["x"].full().ravel()[x.numel() :], 2)
+    parts = np.split(surplus - shortfall, np.cumsum([rows.lower.size for rows in soft]))
+    merged: dict[str, tuple[float, Violation]] = {}
+    for rows, part in zip(soft, parts, strict=False):
+        _collect(rows, part.reshape(rows.lower.shape, order="F"), merged)
+    return [violation for _, violation in sorted(merged.values(), key=lambda pair: -pair[0])]
+
+
+def _collect(rows: Rows, beyond: Floats, merged: dict[str, tuple[float, Violation]]) -> None:
+    limit = rows.limit
+    assert limit
+    scales = np.broadcast_to(limit.scale, (len(limit.names), 1))
+    for row, period in np.argwhere(abs(beyond) > _NOTICED).tolist():
+        excess, element = float(beyond[row, period]), row % len(limit.names)
+        name = f"{limit.names[element]}.{limit.high if excess > 0 else limit.low}"
+        if rows.squared:
+            excess = math.sqrt(rows.upper[row, period] + excess) - math.sqrt(rows.upper[row, period])
+        size, violation = merged.get(name, (0.0, Violation(name, 0.0, limit.unit, [])))
+        violation.excess = max(violation.excess, abs(excess) * float(scales[element, 0]))
+        violation.periods = sorted({*violation.periods, period})
+        merged[name] = max(size, abs(excess)), violation

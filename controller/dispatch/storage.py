@@ -1,0 +1,66 @@
+"""Batteries over periods: Alzahrani (4.27)-(4.28) and Disfani (5.8d), (5.8j)-(5.8k), with losses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from controller.dispatch.extra import ca
+from controller.dispatch.outlook import Outlook, Terms
+from controller.dispatch.program import Limit, Program, Solution, column, names_of, pick
+from gridstep_core.fields import Floats
+from plant.network.units import Battery, Unit
+
+_SOC_TOLERANCE = 1e-6
+
+
+class Storage:
+    """A lossy battery's drain is only bounded from below, which is convex. So a solution may waste energy that a real
+    battery would keep: `overfull` finds where that matters, and `hold_directions` rules it out.
+    """
+
+    def __init__(self, program: Program, units: Sequence[Unit], unit_energy: Any, terms: Terms) -> None:
+        self.rows = [row for row, unit in enumerate(units) if isinstance(unit, Battery)]
+        self.batteries = batteries = [units[row] for row in self.rows]
+        self._terms, self._efficiency = terms, column(batteries, "efficiency")
+        self._soc = program.variable(
+            len(batteries), Limit(names_of(batteries), "soc_min", "soc_max", "", 1.0, weight=20)
+        )
+        self._start = program.parameter(len(batteries), 1)
+        given = pick(self.rows, len(units), 1 / column(batteries, "capacity")[:, 0]) @ unit_energy
+        before = ca.horzcat(self._start.symbol, self._soc.symbol)[:, : program.periods] if batteries else given
+        drain, efficiency = before - self._soc.symbol, program.wide(self._efficiency)
+        self._discharging = program.constraint(drain - given / efficiency)
+        self._charging = program.constraint(drain - given * efficiency)
+        self._end = program.constraint(
+            self._soc.symbol[:, -1], Limit(names_of(batteries), "soc_initial", "soc_initial", "", 1.0, weight=0.5)
+        )
+        program.outputs["given"] = given
+
+    def update(self, outlook: Outlook) -> None:
+        batteries, lossy = self.batteries, self._efficiency < 1
+        self._start.value[:] = start = outlook.table(batteries, "soc")[:, :1]
+        # One that starts outside its band may stay there, as on the plant, but gets no worse.
+        low, high = np.minimum(column(batteries, "soc_min"), start), np.maximum(column(batteries, "soc_max"), start)
+        self._soc.bound(low, high).value[:] = start
+        self._discharging.bound(0.0, np.where(lossy, np.inf, 0.0))
+        self._charging.bound(np.where(lossy, 0.0, -np.inf), np.inf)
+        restores = (outlook.table(batteries, "online")[:, -1:] > 0) & self._terms.restore_charge
+        self._end.bound(np.where(restores, np.minimum(column(batteries, "soc_initial"), high), -np.inf), np.inf)
+
+    def soc(self, solution: Solution) -> Floats:
+        """At the end of each period, from the powers alone."""
+        given = solution.outputs["given"]
+        drained: Floats = np.cumsum(np.maximum(given / self._efficiency, given * self._efficiency), axis=1)
+        return self._start.of(solution.parameters) - drained
+
+    def overfull(self, solution: Solution) -> list[str]:
+        beyond = self.soc(solution) > self._soc.upper + _SOC_TOLERANCE
+        return [battery.name for battery, periods in zip(self.batteries, beyond, strict=True) if periods.any()]
+
+    def hold_directions(self, solution: Solution) -> None:
+        """Until the next update, each battery charges or discharges when it does in this solution, without waste."""
+        charges = (solution.outputs["given"] < 0) & (self._efficiency < 1)
+        self._charging.upper[charges] = self._discharging.upper[~charges] = 0.0

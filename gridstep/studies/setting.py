@@ -1,0 +1,69 @@
+"""Turns a study's options into what an optimiser takes: a network, stressed if asked, and an outlook."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from controller.dispatch.outlook import Outlook, Terms
+from gridstep.scenario.horizon import Horizon
+from gridstep.scenario.validation import Model, Time, in_unit
+from gridstep.studies.study import Study
+from gridstep_core.errors import located
+from plant.network.element import System
+from plant.network.model import Network
+from plant.network.units import Generator
+
+Scale = Annotated[float, in_unit(""), Field(gt=0, le=1000)]
+
+
+class Moment(Model):
+    """When the network is looked at, and how hard it is stressed."""
+
+    at: Time = 0.0
+    load_scale: Scale = 1.0
+    generation_scale: Scale = 1.0
+    max_angle: Annotated[float, in_unit("rad"), Field(gt=0, le=1.6)] | None = None
+
+
+class Periods(Moment, Horizon):
+    pass
+
+
+def setting(study: Study, options: Moment) -> tuple[Network, Outlook, Terms]:
+    """The network is a copy, as it is at the start of the outlook."""
+    horizon = options if isinstance(options, Horizon) else Horizon()
+    with located("study"):
+        outlook, terms = horizon.outlook(options.at), horizon.terms(study.network)
+    network = study.network_at(options.at, outlook.repeat_s)
+    for element in network.elements.values():
+        for key, factor in _factors(element, options).items():
+            setattr(element, key, getattr(element, key) * factor)
+    for unit in network.all(Generator):
+        scale = options.generation_scale
+        vars(unit)["cost_points"] = tuple((scale * p, scale * cost) for p, cost in unit.cost_points)
+    for line in network.lines if options.max_angle else ():
+        if network.system(line) == System.AC and line.reactance:
+            line.limit = (options.max_angle or 0) * network.nominal_voltage(line, 1) ** 2 / abs(line.reactance)
+    return network, outlook_from(study, options, outlook), terms
+
+
+def outlook_from(study: Study, options: Moment, outlook: Outlook) -> Outlook:
+    """With the series that the scenario's profiles and events give for its periods."""
+    series = study.series(outlook.times_s, outlook.repeat_s)
+    for name in series:
+        element, key = name.split(".")
+        series[name] = series[name] * _factors(study.network.elements[element], options).get(key, 1.0)
+    return dataclasses.replace(outlook, series=series)
+
+
+def _factors(element: Any, options: Moment) -> dict[str, float]:
+    if element.kind == "load":
+        return dict.fromkeys(("power", "reactive_power", "power_min"), options.load_scale)
+    if not isinstance(element, Generator):
+        return {}
+    # As if there were that many of it.
+    sizes = ("rating", "p_min", "p_max", "q_min", "q_max", "p_set", "q_set", "current_limit", "cost_fixed")
+    return dict.fromkeys(sizes, options.generation_scale) | {"cost_quadratic": 1 / options.generation_scale}
