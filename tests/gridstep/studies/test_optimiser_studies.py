@@ -1,0 +1,96 @@
+"""The optimisers' studies as a user meets them: the command, its files and its errors."""
+
+import csv
+import json
+import sys
+from pathlib import Path
+
+import pytest
+
+from gridstep import InputError
+from gridstep.scenario.build import load_scenario
+from gridstep.studies import run_study
+from tests.browser import open_page
+from tests.optimisers import load, study
+from tests.support import cli, cli_json
+
+
+def test_a_study_writes_json_a_plan_and_a_report():
+    printed = cli_json("study", "dc6_storage", "--set", "gen2.cost_linear=8 $/Wh", "--out", "day")
+    assert printed == json.loads(Path("day/study.json").read_text()) and printed["exact"] is True
+    with Path("day/plan.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["t"]) for row in rows] == [3600 * hour for hour in range(24)]
+    assert sum(5 * float(row["gen1.p"]) + 8 * float(row["gen2.p"]) for row in rows) == pytest.approx(printed["cost"])
+    with open_page("day/report.html") as page:
+        assert "The relaxation is exact" in page.inner_text(".verdict")
+        assert page.locator(".js-plotly-plot").count() == 4
+
+
+def test_no_physical_solution_is_status_3_and_still_has_its_json():
+    done = cli("study", "dc6_storage_limits", "--json", "--no-report", status=3)
+    printed = json.loads(done.stdout)
+    assert printed["exact"] is False and printed["cost"] == pytest.approx(1_620_460, rel=1e-5)
+    assert all(words in done.stderr for words in ("lower bound", "line5_3", "17-21 h", "line3_4.limit"))
+
+
+def test_an_infeasible_case_shows_the_limits_in_a_table():
+    done = cli("study", "opf", "--case", "case9", "--set", "study.load_scale=2.2", "--no-report", status=3)
+    assert "Limits at fault" in done.stdout and "it is infeasible" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "scenario"), [("casadi", "areas_case9"), ("clarabel", "dc6_opf"), ("highspy", "upfc_rts24")]
+)
+def test_a_missing_extra_names_the_install_command(module, scenario, monkeypatch):
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=r"pip install 'gridstep\[optimize\]'"):
+        study(scenario)
+
+
+def test_a_run_without_the_extra_is_refused_before_it_starts(monkeypatch):
+    monkeypatch.setitem(sys.modules, "clarabel", None)
+    with pytest.raises(InputError, match=r"dispatch\.planner: .*pip install 'gridstep\[optimize\]'"):
+        load_scenario("dc6_storage")
+
+
+def test_a_long_study_tells_its_progress():
+    loaded, told = load("communities_case30"), []
+    loaded.progress = told.append
+    iterations = run_study(loaded).values["iterations"]
+    assert sum(message.startswith("iteration") for message in told) == iterations
+
+
+def test_a_horizon_follows_events_and_repeats_its_profiles():
+    events = {"events.dearer": {"at": "23 h", "set": {"load3.power": "5 kW"}}}
+    series = study("dc6_storage", events, at="22 h", horizon="4 h", repeat="24 h")["series"]
+    assert series["t"] == [3600 * hour for hour in (22, 23, 24, 25)]
+    assert series["load4.p"] == pytest.approx([6354.0, 3973.6, 2236.89, 1454.8])
+    assert series["load3.p"] == pytest.approx([4e3, 5e3, 5e3, 5e3])
+
+
+def test_half_the_interval_costs_the_same_for_the_same_day():
+    assert study("dc6_storage", interval="30 min")["cost"] == pytest.approx(1_409_437, abs=1)
+
+
+def test_twice_the_generation_is_as_two_of_each_generator():
+    network, twins = load("case9").network, {}
+    for unit in network.units:
+        keys = ("p_min", "p_max", "q_min", "q_max", "cost_fixed", "cost_linear", "cost_quadratic")
+        twins[f"generators.{unit.name}b"] = {"bus": network.buses[unit.bus].name} | {k: getattr(unit, k) for k in keys}
+    assert study("case9", kind="opf", generation_scale=2)["cost"] == pytest.approx(study("case9", twins, "opf")["cost"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": "90 min"}, "study: horizon: it must be a whole number of intervals"),
+        ({"horizon": "1000000 h"}, "at most 10,000"),
+        ({"horizon": "24 kW"}, "the unit 'kW' does not fit"),
+        ({"horizn": "24 h"}, "Did you mean 'horizon'"),
+        ({"horizon": "1000 h"}, "pass the limit of 200,000"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(InputError, match=message):
+        study("case300", kind="opf", **options)
