@@ -65,5 +65,5 @@ class BusEnd(LinkEnd):
 
     def line_figures(self) -> dict[str, Any]:
         if not self._thread:
-            return {"rejected": 0, "reconnects": 0, "saturated": {}, "notes": []}
+            return {"retries": 0, "rejected": 0, "reconnects": 0, "saturated": {}, "notes": []}
         return self._thread.figures()

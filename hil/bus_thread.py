@@ -48,7 +48,7 @@ class BusThread(threading.Thread):
         self._session = secrets.randbelow(255) + 1
         self._tick = self._answered = -1
         self._asked_ns = np.zeros(_TICKS_REMEMBERED, np.int64)
-        self._sent_ns = self._tried_ns = 0
+        self._sent_ns = self._tried_ns = self._retry_count = 0
         self._is_sent = self._is_greeted = False
         self._safe_values: Any = None
         self._trouble = ""
@@ -167,10 +167,12 @@ class BusThread(threading.Thread):
                     self.sent[:] = request
                     self._send(state, self._tick)
                 elif is_waiting and not (bus.acknowledges and self._is_sent):
+                    self._retry_count += 1
                     self._send(state, self._tick)
             elif link.is_paced and self._is_loop_stuck():
                 raise Fault(f"the loop stood still beyond max_age, {format_quantity(link.rules.max_age_s, 's', 3)}.")
             elif is_waiting and not self._is_sent:
+                self._retry_count += 1
                 self._send(state, self._tick)
             elif not link.is_paced and self._tick >= 0 and self._since_try_s() > link.rules.timeout_s / 4:
                 self._send(state, self._tick)  # the heartbeat
@@ -179,12 +181,20 @@ class BusThread(threading.Thread):
                 has_news = self._receive(self._pause_s if listens or is_waiting else 0.0)
                 if self._tick >= 0 and (has_news or (is_waiting and (self._is_quiet or not bus.received))):
                     self._answer()
+                    if has_news and link.is_paced and not bus.polls:
+                        self._catch_up()
                 if bus.polls and self._answered < self._tick:
                     time.sleep(self._pause_s / _LOOKS_IN_A_PERIOD)
             if link.stand_in and time.monotonic() - looked_s > _REPEAT_S:
                 looked_s = time.monotonic()
                 if failure := link.stand_in.failure():
                     raise Fault(failure)
+
+    def _catch_up(self) -> None:
+        """Before the next request. A thread that cannot keep up must skip requests, and not let answers queue."""
+        end_s = time.monotonic() + self._link.rules.max_age_s / 4
+        while self._safe_values is None and time.monotonic() < end_s and self._receive(0.0):
+            self._answer()
 
     def _is_loop_stuck(self) -> bool:
         """Equipment that knows nothing of the tick would keep its last set-points for ever."""
@@ -250,6 +260,7 @@ class BusThread(threading.Thread):
     def figures(self) -> dict[str, Any]:
         bus, on_device = self._bus, int(self.received[control.SATURATED])
         return {
+            "retries": self._retry_count,
             "rejected": bus.rejected_count,
             "reconnects": bus.reconnects,
             "saturated": dict(bus.saturated) | ({"on the device": on_device} if on_device else {}),

@@ -118,7 +118,7 @@ class LinkEnd(IoBlock):
         raise NotImplementedError
 
     def line_figures(self) -> dict[str, Any]:
-        """`rejected`, `reconnects`, `saturated` and `notes`."""
+        """`retries`, `rejected`, `reconnects`, `saturated` and `notes`."""
         raise NotImplementedError
 
     # In the loop.

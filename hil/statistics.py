@@ -28,7 +28,7 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
     message = f"{requests:,} exchanges with {link.label} in {'real time' if is_paced else 'lockstep'}"
     if is_paced:
         message += f", {link.misses:,} missed ({link.rules.max_misses:,} allowed)"
-    for count, what in ((link.retry_count, "sent again"), (figures["rejected"], "frames rejected")):
+    for count, what in ((figures["retries"], "sent again"), (figures["rejected"], "frames rejected")):
         message += f", {count:,} {what}" if count else ""
     if is_emulated:
         message += "; it is emulated, so no time here is the chip's"
@@ -45,7 +45,6 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         "answers": int(link.answer_count),
         "misses": int(link.misses),
         "max_misses": link.rules.max_misses,
-        "retries": int(link.retry_count),
         "clamped": clamped,
         "safe_confirmed": link.safe_confirmed,
         "injected": dict(link.injector.counts) if link.injector else None,

@@ -3,9 +3,11 @@
 import contextlib
 import itertools
 import re
+import statistics
 import struct
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -95,6 +97,23 @@ def test_the_newest_frame_wins_and_its_age_includes_its_time_in_the_queue():
         while bus.receive(values, 0):
             assert bus.backlog_s >= 0.05
     assert values[link.places("lag.x")[0][1]] == 3
+
+
+def test_a_thread_that_cannot_keep_up_skips_requests_and_lets_no_answers_queue(monkeypatch):
+    def recv(bus, timeout, real=VirtualBus._recv_internal):
+        if threading.current_thread().name == "gridstep-bus" and not bus.queue.empty():
+            time.sleep(0.012)  # an answer has three frames, and the period is 20 ms
+        return real(bus, timeout)
+
+    monkeypatch.setattr(VirtualBus, "_recv_internal", recv)
+    result, _ = run_with_device("can", changes=SLOW | {"run.duration": 1}, realtime=True, log=True)
+    with can.LogReader(result.directory / "link-board.log") as frames:
+        asked, unanswered = set(), []
+        for frame in frames:
+            (tick,) = struct.unpack_from("<h", frame.data)
+            asked = {later for later in asked if later > tick} if frame.is_rx else asked | {tick}
+            unanswered.append(len(asked))
+    assert result.passed and statistics.median(unanswered) <= 4
 
 
 def test_one_message_that_stops_ends_the_run_and_is_named():
