@@ -6,6 +6,7 @@ import ctypes
 import os
 import select
 import signal
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -66,11 +67,14 @@ def poll_file(file: int, event: int, timeout_ns: int, work: Ints) -> int:
     return int(work[2] >> 48)
 
 
-def die_with_parent(parent_pid: int) -> None:
-    """For a child between fork and exec: be killed when the thread that forked it ends, however that happens."""
-    _libc.prctl(_SET_PARENT_DEATH_SIGNAL, ctypes.c_ulong(signal.SIGKILL), 0, 0, 0)
-    if os.getppid() != parent_pid:
-        os._exit(1)
+def tied_to_this_thread(command: list[str]) -> list[str]:
+    """The command, made to be killed when the thread that starts it ends, however that happens.
+
+    A `preexec_fn` would need a real fork, after which each page that the loop writes costs it a page fault.
+    """
+    tie = f"ctypes.CDLL(None).prctl({_SET_PARENT_DEATH_SIGNAL}, ctypes.c_ulong({signal.SIGKILL:d}))"
+    script = f"import ctypes, os, sys; {tie}; os.getppid() == {os.getpid()} and os.execvp(sys.argv[1], sys.argv[1:])"
+    return [sys.executable, "-I", "-S", "-c", script, *command]
 
 
 def sharpen_timers() -> None:

@@ -198,11 +198,10 @@ class BusThread(threading.Thread):
 
     def _is_loop_stuck(self) -> bool:
         """Equipment that knows nothing of the tick would keep its last set-points for ever."""
-        idle_ns = time.monotonic_ns() - self._asked_ns[self._tick % _TICKS_REMEMBERED]
-        link = self._link
-        return bool(
-            self._tick >= 0 and idle_ns > link.max_age_ns and link.tick == self._tick and not link.loop().ending
-        )
+        link, idle_s = self._link, 1e-9 * (time.monotonic_ns() - self._asked_ns[self._tick % _TICKS_REMEMBERED])
+        if self._tick < 0 or idle_s <= link.rules.max_age_s:  # first: reading the loop's memory slows it
+            return False
+        return bool(link.tick == self._tick and not link.loop().ending)
 
     def _answer(self) -> None:
         """Lockstep takes only a whole answer. In real time the newest value of each signal wins."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -39,16 +40,17 @@ class StandIn:
 
     def start(self, line: int | None, *arguments: str) -> None:
         """Call it from a thread that lasts as long as the run."""
-        parent, file = os.getpid(), subprocess.DEVNULL if line is None else line
+        file = subprocess.DEVNULL if line is None else line
+        if not shutil.which(self._arguments[0]):
+            raise Fault(f"the device, {self._arguments[0]}, could not be started: there is no such program.")
         try:
             with (self._folder / "stderr").open("wb") as errors:
                 self._process = subprocess.Popen(
-                    [*self._arguments, *arguments],
+                    system.tied_to_this_thread([*self._arguments, *arguments]),
                     stdin=file,
                     stdout=file,
                     stderr=errors,
                     start_new_session=True,  # Ctrl-C must not end it before it has its safe values
-                    preexec_fn=lambda: system.die_with_parent(parent),
                 )
         except OSError as error:
             raise Fault(f"the device, {self._arguments[0]}, could not be started ({error.strerror}).") from None

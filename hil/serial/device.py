@@ -34,7 +34,9 @@ def serve_steps(server: Any) -> None:
         if not length:
             is_sending = framer.out_start < framer.out_end
             wanted = system.READABLE | (system.WRITABLE if is_sending else 0)
-            events = system.poll_file(framer.file, wanted, _RETURN_EVERY_NS, server.work)
+            events = frames.spin(framer, wanted, end_ns + frames.SPIN_NS, server.work)
+            if not events:
+                events = system.poll_file(framer.file, wanted, _RETURN_EVERY_NS, server.work)
             if events & system.WRITABLE:
                 frames.write_some(framer)
             if events & ~system.WRITABLE and not frames.read_chunk(framer):

@@ -11,6 +11,7 @@ import numpy as np
 
 from gridstep_core import system
 from gridstep_core.block import unchecked
+from gridstep_core.fields import Ints
 from gridstep_core.loop.tables import table
 from gridstep_core.memory import I64, U8, address_of, view
 
@@ -21,17 +22,19 @@ HEADER = struct.Struct("<BI")
 HELLO_PAYLOAD, WELCOME_PAYLOAD = struct.Struct("<BBIIIQ"), struct.Struct("<BIIII")
 HEADER_BYTES, CRC_BYTES, STATUS_BYTES, FAULT_BYTES = 5, 4, 5, 6
 MAX_PAYLOAD_BYTES = 60_000
+SPIN_NS = 150_000
 U16, U32 = np.dtype(np.uint16), np.dtype(np.uint32)
 
 _LONGEST_BLOCK = 254
 _SMALLEST_CAPACITY = 64
 _PEER_BYTES = 128
+_MOST_SPINS_SKIPPED = 255
 _receive_from, _send_to = system.c_function("recvfrom", ctypes.c_int64), system.c_function("sendto", ctypes.c_int64)
 
 # `chunk` is what was read last, `frame` the frame being collected, `message` the one to send, `out` that one stuffed.
 FRAMER = table(
     "file peer chunk chunk_size chunk_start chunk_end frame capacity held message out out_start out_end "
-    "rejected_count sent_count"
+    "rejected_count sent_count spins_to_skip spin_penalty"
 )
 
 
@@ -131,6 +134,23 @@ def _unstuff(address: int, count: int) -> int:
 def ticks_since(address: int, tick: int) -> int:
     """From `tick` to the sequence number of the frame at `address`, which wraps."""
     return (int(view(address + 1, 1, U32)[0]) - tick + 0x80000000 & 0xFFFFFFFF) - 0x80000000
+
+
+def spin(framer: Any, events: int, deadline_ns: int, work: Ints) -> int:
+    """Look for events without sleeping, since waking can take as long as an answer. Spins in vain become rare."""
+    if framer.spins_to_skip:
+        framer.spins_to_skip -= 1
+        return 0
+    now_ns, came = system.read_clock_ns(system.MONOTONIC, work), 0
+    end_ns = now_ns + SPIN_NS
+    while not came and now_ns < min(end_ns, deadline_ns):
+        came, now_ns = system.poll_file(framer.file, events, 0, work), system.read_clock_ns(system.MONOTONIC, work)
+    if now_ns < end_ns:
+        framer.spin_penalty = max(framer.spin_penalty - 1, 0)
+    else:
+        framer.spins_to_skip = framer.spin_penalty
+        framer.spin_penalty = min(2 * framer.spin_penalty + 1, _MOST_SPINS_SKIPPED)
+    return came
 
 
 def read_chunk(framer: Any) -> bool:

@@ -19,8 +19,6 @@ from hil.stepper import Status
 
 _DEAD_PORT_NAP_NS = 1_000_000
 _UNKNOWN_STATUS = 256
-_SPIN_NS = 150_000
-_MOST_SPINS_SKIPPED = 255
 
 
 class SerialEnd(LinkEnd):
@@ -32,8 +30,6 @@ class SerialEnd(LinkEnd):
     framer: int = scratch("", "Where its framer is")
     input_bytes: int = scratch("", "Size of a step's payload")
     output_bytes: int = scratch("", "Size of an answer's outputs")
-    spins_to_skip: int = scratch("", "Waits that will sleep at once")
-    spin_penalty: int = scratch("", "What a spin in vain sets that to")
 
     open_port: Callable[[], Port]
     hints: tuple[str, str]  # for a port that sends garbage, and for a silent one
@@ -52,7 +48,8 @@ class SerialEnd(LinkEnd):
         is_sending = framer.out_start < framer.out_end
         events = system.READABLE | (system.WRITABLE if is_sending else 0)
         if deadline_ns:
-            came = self.spin(loop, framer.file, events, deadline_ns)
+            may_spin = loop.spin_ns >= frames.SPIN_NS and not loop.simulated_clock  # SCHED_FIFO has to sleep
+            came = frames.spin(framer, events, deadline_ns, loop.timespec) if may_spin else 0
             events = came if came else clock.await_file(loop, framer.file, events, deadline_ns)
         if events & system.WRITABLE and is_sending:
             frames.write_some(framer)
@@ -69,22 +66,6 @@ class SerialEnd(LinkEnd):
             if view(framer.frame, 1, U8)[0] == frames.ANSWER:
                 self.take_answer(loop, framer, length - HEADER_BYTES - STATUS_BYTES)
         return True
-
-    def spin(self, loop: Any, file: int, events: int, deadline_ns: int) -> int:
-        """Waking from a sleep can take as long as a quick device does. Spins that find nothing become rare."""
-        if self.spins_to_skip or loop.spin_ns < _SPIN_NS or loop.simulated_clock:  # SCHED_FIFO has to sleep
-            self.spins_to_skip = max(self.spins_to_skip - 1, 0)
-            return 0
-        now_ns, came = clock.now_ns(loop), 0
-        end_ns = now_ns + _SPIN_NS
-        while not came and now_ns < min(end_ns, deadline_ns):
-            came, now_ns = system.poll_file(file, events, 0, loop.timespec), clock.now_ns(loop)
-        if now_ns < end_ns:
-            self.spin_penalty = max(self.spin_penalty - 1, 0)
-        else:
-            self.spins_to_skip = self.spin_penalty
-            self.spin_penalty = min(2 * self.spin_penalty + 1, _MOST_SPINS_SKIPPED)
-        return came
 
     def take_answer(self, loop: Any, framer: Any, body_bytes: int) -> None:
         tick = self.tick + frames.ticks_since(framer.frame, self.tick)
