@@ -5,7 +5,7 @@ import tempfile
 
 from benchmarks.harness import GRIDSTEP, Figure, interleaved_medians, seconds
 
-CASES = 24
+CASES = 40
 
 
 def sweep_seconds(workers):

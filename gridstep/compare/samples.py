@@ -13,7 +13,7 @@ FORMAT = 1
 _GAUGES = ("chain", "wide", "memory", "jitter")
 _USUAL_EXCESS = 0.05  # of a gauge's mean over its shortest reading, on a quiet core
 _USUAL_JITTER = 0.02
-_CALM_DISTURBANCE, _CALM_WINDOWS = 0.04, 32
+_CALM_DISTURBANCE, _CALM_WINDOWS = 0.08, 96
 
 
 def format_numbers(values: Floats, style: str) -> str:
@@ -58,7 +58,7 @@ class Samples:
     def with_calm_judged(self) -> Samples:
         """A run is calm if many windows were about as quick as its shortest readings."""
         disturbance = self.disturbance(self.quietest).max(axis=1)
-        needed = min(np.count_nonzero(np.isfinite(disturbance)) / 4, _CALM_WINDOWS)
+        needed = min(np.count_nonzero(np.isfinite(disturbance)) / 2, _CALM_WINDOWS)
         return replace(self, calm=bool(np.count_nonzero(disturbance < _CALM_DISTURBANCE) >= needed > 0))
 
     def merged(self, other: Samples) -> Samples:
