@@ -33,10 +33,10 @@ class Search:
     evaluated: list[int]  # in the order of their first evaluation
 
 
-def genetic_search(cost_of: Callable[[int], float], count: int, population: int, generations: int, seed: int) -> Search:
+def genetic_search(cost_of: Callable[[int], float], count: int, population: int, generations: int, seed: int, head_start: bool = True) -> Search:
     """A chromosome is a site's number in binary. Parents and children compete, and the better half survives.
 
-    Half of the first population are the lowest numbers, which is where a good numbering puts the likely sites.
+    With a `head_start`, half of the first population are the lowest numbers, where the likely sites are.
     """
     random, genes = np.random.default_rng(seed), max(1, (count - 1).bit_length())
     known: dict[int, float] = {}
@@ -51,9 +51,8 @@ def genetic_search(cost_of: Callable[[int], float], count: int, population: int,
     def survivors(numbers: list[int]) -> list[int]:
         return sorted(dict.fromkeys(numbers), key=fitness)[:population]  # without twins, which would end the search
 
-    parents = survivors(
-        [*range(min(population // 2, count)), *random.permutation(count)[: -(-population // 2)].tolist()]
-    )
+    lowest = min(population // 2, count) * head_start
+    parents = survivors([*range(lowest), *random.permutation(count)[: population - lowest].tolist()])
     costs = [known[parents[0]]]
     for _ in range(generations):
         children = []

@@ -93,7 +93,8 @@ def show(value: Any, unit: str) -> str:
         return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     if unit == si_unit(unit):
         return format_quantity(value, unit, 6) if abs(value) < 1e6 or unit else f"{value:,.0f}"
-    return f"{value / conversion_factor(unit, si_unit(unit)):.7g} {unit}"
+    value /= conversion_factor(unit, si_unit(unit))
+    return f"{value:z,.3f} {unit}" if unit == "$/MWh" else f"{value:.{4 if unit == '%' else 7}g} {unit}"
 
 
 def plain(value: Any) -> Any:

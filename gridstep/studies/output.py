@@ -54,6 +54,7 @@ def _page(study: Study, findings: Findings) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(_HERE), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
+    environment.policies["json.dumps_kwargs"] = {}  # a plot's lines keep their order
     return environment.get_template("page.html").render(
         study=study,
         findings=findings,

@@ -96,12 +96,12 @@ def _plots_over_time(plan: Plan, values: dict[str, dict[str, Any]]) -> list[Plot
     powers = liveliest(network.units, values["units"]["p"] / size) | {"all loads": values["loads"]["p"].sum(0) / size}
     charge, v_pu = liveliest(network.units, 100 * values["units"]["soc"]), values["buses"]["v_pu"]
     prices = liveliest(network.buses, in_dollars_per_mwh(values["buses"]["price"]))
-    if plan.reserve_price is not None:
-        prices["reserve"] = in_dollars_per_mwh(plan.reserve_price)
+    reserve = {} if plan.reserve_price is None else {"reserve": in_dollars_per_mwh(plan.reserve_price)}
     plots = [
         Plot("Powers", "h", f"{prefix}W", hours, powers),
         Plot("State of charge, at the end of each period", "h", "%", hours + outlook.interval_s / HOUR_S, charge),
         Plot("Nodal prices", "h", "$/MWh", hours, prices),
+        Plot("Price of reserve", "h", "$/MWh", hours, reserve),
         Plot("Bus voltages", "h", "pu", hours, {"highest": v_pu.max(0), "lowest": v_pu.min(0)}),
     ]
     return [plot for plot in plots if plot.lines]

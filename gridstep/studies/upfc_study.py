@@ -67,11 +67,12 @@ def run(study: Study) -> Findings:
         findings.values |= {"genetic_site": name_site(network, found), "genetic_benefit": benefit(found)}
         findings.values["evaluations"] = len(search.evaluated)
         findings.units |= {"genetic_site": "", "genetic_benefit": "$", "evaluations": "", "sites": ""}
+    if options.search == "genetic":
         lines = {"best so far": -np.array(search.costs)}
         findings.plots.append(Plot("The genetic search", "generation", "benefit, $", range(len(search.costs)), lines))
     ranked = sorted(list(sized) if options.search == "genetic" else sites, key=benefit, reverse=True)
     if options.search == "both":
-        _compare_numberings(findings, benefit, {"sensitivity": numbered, "plain": sites}, options, benefit(ranked[0]))
+        _compare_numberings(findings, benefit, numbered, sites, options, benefit(ranked[0]))
     columns = {"site": "", "benefit": "$", "investment": "$", "series_rating": "VA", "shunt_rating": "VA"}
     rows: list[Sequence[Any]] = [
         [name_site(network, site), benefit(site), *(getattr(sized[site], key) for key in list(columns)[2:])]
@@ -106,22 +107,23 @@ def _levels(network: Network, outlook: Outlook, options: Options) -> Outlook:
     return dataclasses.replace(outlook, periods=len(levels), interval_s=HOUR_S, series=series, weights=hours)
 
 
-def _search(benefit: Callable[[Site], float], sites: list[Site], options: Options, seed: int) -> Search:
-    return genetic_search(lambda k: -benefit(sites[k]), len(sites), options.population, options.generations, seed)
+def _search(benefit: Callable[[Site], float], sites: list[Site], options: Options, seed: int, head_start: bool = True) -> Search:
+    return genetic_search(lambda k: -benefit(sites[k]), len(sites), options.population, options.generations, seed, head_start)
 
 
 def _compare_numberings(
-    findings: Findings, benefit: Callable[[Site], float], orders: dict[str, list[Site]], options: Options, best: float
+    findings: Findings, benefit: Callable[[Site], float], numbered: list[Site], plain: list[Site], options: Options, best: float
 ) -> None:
     rows: list[Sequence[Any]] = []
     lines, is_best = {}, functools.partial(math.isclose, best, rel_tol=1e-6)
-    for name, sites in orders.items():
-        searches = [_search(benefit, sites, options, options.seed + trial) for trial in range(_TRIALS)]
+    trials = {"sensitivity": (numbered, True), "sensitivity_random_start": (numbered, False), "plain": (plain, False)}
+    for name, (sites, head_start) in trials.items():
+        searches = [_search(benefit, sites, options, options.seed + trial, head_start) for trial in range(_TRIALS)]
         hits = [[is_best(benefit(sites[k])) for k in search.evaluated] for search in searches]
         until_best = [each.index(True) + 1 for each in hits if any(each)]
         mean_until = float(np.mean(until_best)) if until_best else None
         rows.append([name, len(until_best) / _TRIALS, mean_until, float(np.mean([len(each) for each in hits]))])
-        lines[f"{name} numbering"] = -np.mean([search.costs for search in searches], axis=0)
+        lines[name] = -np.mean([search.costs for search in searches], axis=0)
     columns = {"numbering": "", "found_best": "%", "evaluations_until_best": "", "evaluations": ""}
     findings.tables.append(Table("numberings", f"The genetic search with {_TRIALS} seeds", columns, rows))
     lines["exhaustive"] = np.full(options.generations + 1, best)
@@ -140,7 +142,7 @@ def _describe_best(findings: Findings, network: Network, best: Sizing, without: 
     findings.values |= {"site": site, "benefit": benefit, "cost": best.total_cost, "cost_without": without.total_cost}
     ratings = {"investment": "$", "series_rating": "VA", "series_voltage": "%", "shunt_rating": "VA"}
     findings.values |= {key: getattr(best, key) for key in ratings}
-    findings.units |= {"site": "", "cost_without": "$", "benefit": "$"} | ratings
+    findings.units = {"site": "", "benefit": "$"} | ratings | findings.units | {"cost_without": "$"}
 
 
 def _check_on_ac(findings: Findings, sizer: UpfcSizer, best: Sizing | None) -> None:

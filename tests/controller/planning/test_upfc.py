@@ -101,12 +101,12 @@ def test_the_modified_rts_gains_much_the_same_on_the_ac_equations():
     assert len(found["ranking"]) == found["sites"] == 76
     assert found["genetic_benefit"] == pytest.approx(found["benefit"], rel=1e-6) and found["benefit"] > 1e7
     assert found["ac_benefit"] == pytest.approx(found["benefit"], rel=0.2) and abs(found["cost_error"]) < 0.02
-    sensitivity, plain = found["numberings"].values()
+    sensitivity, _, plain = found["numberings"].values()
     assert sensitivity["found_best"] == 1 and sensitivity["evaluations_until_best"] < plain["evaluations_until_best"]
 
 
 def test_the_genetic_search_of_case300_finds_the_site_of_the_thesis():
-    """Table 3.1 has it for half a year. `benchmarks/dispatch_studies.py` tries all 822 sites."""
+    """Table 3.1 has it for half a year. The scenario as shipped also tries all 822 sites."""
     found = study("upfc_case300", search="genetic")
     assert found["site"].startswith("line119_121") and found["evaluations"] < found["sites"] / 4
 
