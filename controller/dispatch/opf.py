@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.dispatch.ac_model import AcModel, SeriesDevice
 from controller.dispatch.dc_model import DcModel, RelaxedDcModel
-from controller.dispatch.devices import Devices
+from controller.dispatch.devices import Devices, is_flexible
 from controller.dispatch.diagnosis import explain
 from controller.dispatch.outlook import Outlook, Terms
 from controller.dispatch.part import Part
@@ -145,6 +145,15 @@ class Opf:
         if self.devices.holders:
             plan.reserve_price = solution.dual(self.devices.requirement)[0] / self.devices.energy
         return plan
+
+
+def caveats(network: Network, outlook: Outlook) -> list[str]:
+    """What a user should know about any optimum of this network."""
+    notes = [f"The case's {what} are not read, so the optimum ignores them." for what in network.left_out]
+    has_cost = any(unit.cost_points or unit.cost_quadratic for unit in network.units)
+    if not (has_cost or outlook.table(network.units, "cost_linear").any() or any(map(is_flexible, network.loads))):
+        notes.append("No unit has a cost, so any plan within the limits is as good as another; give a cost_linear.")
+    return notes
 
 
 def _check(network: Network, outlook: Outlook, style: Style) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from controller.dispatch import planners
 from controller.dispatch.dispatcher import Dispatcher
 from controller.dispatch.negotiation import Negotiation
-from controller.dispatch.opf import Opf
+from controller.dispatch.opf import Opf, caveats
 from controller.dispatch.relaxation import ConvexOpf
 from controller.dispatch.set_points import driven_settings
 from gridstep.scenario.document import flatten
@@ -135,6 +135,8 @@ class DispatchSection(Extension):
         }
         changes_limits = any(name.endswith("limit") for name in block.measured)
         table, terms = self._table, dataclasses.replace(self._terms, all_limits=changes_limits)
+        priced = dataclasses.replace(block.outlook, series=dict.fromkeys(block.measured, 1.0))
+        scenario.warnings += [f"dispatch.{self._name}: {note}" for note in caveats(self._network, priced)]
         with located(f"dispatch.{self._name}"):
             if isinstance(table, Market):
                 negotiation = Negotiation(self._network, table.communities, block.outlook, terms, table.rules())

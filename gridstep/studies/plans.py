@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.dispatch.opf import Plan
+from controller.dispatch.opf import Plan, caveats
 from controller.dispatch.outlook import HOUR_S
 from gridstep.studies.findings import Findings, Plot, Table
 from gridstep_core.units import conversion_factor, format_quantity, si_unit
@@ -54,7 +54,7 @@ def describe_plan(findings: Findings, plan: Plan) -> Findings:
     totals |= {"v_min_pu": values["buses"]["v_pu"].min(), "v_max_pu": values["buses"]["v_pu"].max()}
     findings.values |= totals
     findings.units |= {"loss": "W", "v_min_pu": "", "v_max_pu": ""}
-    findings.notes += plan.notes
+    findings.notes += plan.notes + caveats(network, outlook)
     if outlook.periods == 1:
         buses = [bus.name for bus in network.buses]
         prices = {key: in_dollars_per_mwh(rows[:, 0]) for key, rows in values["buses"].items() if key[:5] == "price"}

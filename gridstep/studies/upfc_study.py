@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
+from controller.dispatch.opf import caveats
 from controller.dispatch.outlook import HOUR_S, Outlook
 from controller.planning.placement import Search, genetic_search, number_by_sensitivity
 from controller.planning.upfc import Economics, Site, Sizing, UpfcSizer, name_site, sites_of
@@ -59,7 +60,7 @@ def run(study: Study) -> Findings:
         gain = sizer.without.total_cost - sized[site].total_cost
         return gain if gain > _TIE * abs(sizer.without.total_cost) else 0.0
 
-    findings = Findings("", values={"sites": len(sites)})
+    findings = Findings("", values={"sites": len(sites)}, notes=caveats(network, outlook))
     if options.search != "exhaustive":
         numbered = number_by_sensitivity(network, sites, sizer.congestion)
         search = _search(benefit, numbered, options, options.seed)

@@ -37,6 +37,7 @@ class Network:
     loads: list[Load] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)  # generators, grids, batteries, solar, wind and converters
     elements: dict[str, Any] = field(default_factory=dict)  # all of them, by name
+    left_out: list[str] = field(default_factory=list)  # what its case file says about dispatch, and it does not
 
     def add(self, element: _Element) -> _Element:
         homes: Any = {Bus: self.buses, Line: self.lines, Shunt: self.shunts, Load: self.loads, Unit: self.units}

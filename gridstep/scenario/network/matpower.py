@@ -52,6 +52,17 @@ class Case:
         self._read_branches()
         self._problems.raise_any()
 
+    def left_out(self) -> list[str]:
+        """What would matter to an optimal power flow, but is not read."""
+        gen, branch, costs = (self._script.fields.get(name, "") for name in ("gen", "branch", "gencost"))
+        angles = abs(branch[:, 11:13])
+        found = {
+            "costs of reactive power": np.ndim(costs) == 2 and len(costs) > len(gen),
+            "limits on angle differences": np.any((angles > 0) & (angles < 360)),
+            "capability curves": gen[:, 10:16].any(),
+        }
+        return [what for what, is_there in found.items() if is_there]
+
     def _check_shape(self) -> None:
         fields, problems = self._script.fields, self._problems
         if fields.get("version", "2") not in ("2", 2):

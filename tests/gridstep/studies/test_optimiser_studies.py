@@ -94,3 +94,11 @@ def test_twice_the_generation_is_as_two_of_each_generator():
 def test_bad_options(options, message):
     with pytest.raises(InputError, match=message):
         study("case300", kind="opf", **options)
+
+
+@pytest.mark.parametrize(
+    ("source", "note"), [("case9Q", "costs of reactive power are not read"), ("hybrid_sharing", "No unit has a cost")]
+)
+def test_it_warns_of_an_optimum_that_may_mislead(source, note):
+    assert [note in each for each in study(source, kind="opf")["notes"]] == [True]
+    assert not study("case9", kind="opf")["notes"]
