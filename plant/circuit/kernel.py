@@ -14,35 +14,48 @@ from plant.nodal.tables import CODE_STEP, NODE, Failure
 
 @unchecked
 def advance(net: Any) -> None:
+    """A large network's tables outgrow the cache, so the usual step walks each as seldom as it can."""
     x, earlier = view(net.x, net.x_count, F64), view(net.earlier, net.earlier_count, F64)
-    right, nodes = view(net.right, net.right_count, F64), view(net.nodes, net.nodes_count, NODE)
     operate_switches(net)
     sources.watch_sources(net)
-    loads.adapt_loads(net)
+    _begin_with_loads(net, net.damping != 0, True)  # this stands unless the matrix or the rule changes
     if net.stale and not net.fault:
-        sparse.clear(net)
-        for k in range(len(nodes)):
-            sparse.add(net, k, k, nodes[k].scale)
-        branches.stamp_branches(net)
-        loads.stamp_loads(net)
-        net.iterations += 1
-        if not sparse.factorise(net):
-            net.fault = Failure.SINGULAR.value * CODE_STEP
+        _factorise(net)
     if net.fault:
         return
     half = net.damping != 0
-    for part in range(2 if half else 1):
-        for k in range(len(right)):
-            right[k] = 0.0
+    parts = 2 if half else 1
+    for part in range(parts):
+        if half or net.stale:
+            _begin_with_loads(net, half, False)
         sources.drive_sources(net, half)
         branches.inject_histories(net, half)
-        loads.inject_loads(net, half)
         for k in range(len(x) if part == 0 else 0):
             earlier[k] = x[k]
         sparse.solve(net, net.x)
+        meters.measure_loads(net, part == parts - 1)
         branches.update_currents(net)
-        loads.update_loads(net)
     net.started, net.stale, net.damping = 1, 0, 0
-    meters.measure_buses(net)
     meters.measure_passive(net)
+    meters.measure_buses(net)
     meters.measure_units(net)
+
+
+@unchecked
+def _begin_with_loads(net: Any, half: bool, adapting: bool) -> None:
+    right = view(net.right, net.right_count, F64)
+    for k in range(len(right)):
+        right[k] = 0.0
+    loads.inject_loads(net, half, adapting)
+
+
+def _factorise(net: Any) -> None:
+    nodes = view(net.nodes, net.nodes_count, NODE)
+    sparse.clear(net)
+    for k in range(len(nodes)):
+        sparse.add(net, k, k, nodes[k].scale)
+    branches.stamp_branches(net)
+    loads.stamp_loads(net)
+    net.iterations += 1
+    if not sparse.factorise(net):
+        net.fault = Failure.SINGULAR.value * CODE_STEP

@@ -54,18 +54,14 @@ def adapt(net: Any, load: Any, frequency: float) -> None:
 
 
 @unchecked
-def adapt_loads(net: Any) -> None:
-    buses, loads = view(net.buses, net.buses_count, BUS), view(net.loads, net.loads_count, LOAD)
-    for k in range(len(loads)):
-        load = loads[k]
-        adapt(net, load, buses[load.bus].frequency)
-        is_low = load.v_squared < LOWEST_PU * LOWEST_PU and load.total > 0.0 and load.p_exponent < 2.0
-        # A load that is cut off stays on its bus, and drains the capacitors there. That is no collapse.
-        load.low_for = load.low_for + net.dt if is_low and load.live and not net.shorted else 0.0
-        if load.low_for > RIDE_THROUGH_S:
-            net.fault = Failure.LOW_VOLTAGE.value * CODE_STEP + k
-        if load.power < 0.0:
-            net.fault = Failure.NEGATIVE_LOAD.value * CODE_STEP + k
+def _watch(net: Any, load: Any, index: int) -> None:
+    is_low = load.v_squared < LOWEST_PU * LOWEST_PU and load.total > 0.0 and load.p_exponent < 2.0
+    # A load that is cut off stays on its bus, and drains the capacitors there. That is no collapse.
+    load.low_for = load.low_for + net.dt if is_low and load.live and not net.shorted else 0.0
+    if load.low_for > RIDE_THROUGH_S:
+        net.fault = Failure.LOW_VOLTAGE.value * CODE_STEP + index
+    if load.power < 0.0:
+        net.fault = Failure.NEGATIVE_LOAD.value * CODE_STEP + index
 
 
 def stamp_loads(net: Any) -> None:
@@ -79,11 +75,16 @@ def stamp_loads(net: Any) -> None:
 
 
 @unchecked
-def inject_loads(net: Any, half: bool) -> None:
+def inject_loads(net: Any, half: bool, adapting: bool) -> None:
+    """May be repeated within a step. If `adapting`, each load is first adapted, while its row is in the cache."""
     loads, right = view(net.loads, net.loads_count, LOAD), view(net.right, net.right_count, F64)
     x, earlier = view(net.x, net.x_count, F64), view(net.earlier, net.earlier_count, F64)
+    buses = view(net.buses, net.buses_count, BUS)
     for k in range(len(loads)):
         load = loads[k]
+        if adapting:
+            adapt(net, load, buses[load.bus].frequency)
+            _watch(net, load, k)
         excess = load.total - load.stamped
         if not load.is_ac:
             v = x[load.plus] - x[load.minus]
@@ -101,15 +102,3 @@ def inject_loads(net: Any, half: bool) -> None:
             foreseen = x[node] if half else 2.0 * net.turn_cosine * x[node] - earlier[node]
             load.injected[phase] = current = load.susceptance * history + excess * foreseen
             right[node] -= 3.0 * load.shares[phase] * current
-
-
-@unchecked
-def update_loads(net: Any) -> None:
-    loads, x = view(net.loads, net.loads_count, LOAD), view(net.x, net.x_count, F64)
-    for k in range(len(loads)):
-        load = loads[k]
-        if load.is_ac:
-            for phase in range(3):
-                v = x[load.plus + phase]
-                load.stored[phase] = load.gain * v + load.history[phase]
-                load.i_abc[phase] = 3.0 * load.shares[phase] * (load.stamped * v + load.injected[phase])

@@ -96,8 +96,7 @@ def measure_buses(net: Any) -> None:
 
 @unchecked
 def measure_passive(net: Any) -> None:
-    buses, x = view(net.buses, net.buses_count, BUS), view(net.x, net.x_count, F64)
-    lines, loads = view(net.lines, net.lines_count, LINE), view(net.loads, net.loads_count, LOAD)
+    lines, x = view(net.lines, net.lines_count, LINE), view(net.x, net.x_count, F64)
     branches, windings = view(net.branches, net.branches_count, BRANCH), view(net.windings, net.windings_count, WINDING)
     shunts = view(net.shunts, net.shunts_count, SHUNT)
     loss = 0.0
@@ -127,16 +126,29 @@ def measure_passive(net: Any) -> None:
         for index in range(shunts[k].branch, shunts[k].branch + shunts[k].branch_count * (1 - shunts[k].is_short)):
             loss += branches[index].u * branches[index].i
     net.loss = loss
+
+
+@unchecked
+def measure_loads(net: Any, ends_step: bool) -> None:
+    """With them, the currents that their reactive parts remember."""
+    loads, x = view(net.loads, net.loads_count, LOAD), view(net.x, net.x_count, F64)
     for k in range(len(loads)):
         load = loads[k]
         if load.is_ac:
-            load.v = buses[load.bus].v
+            square = 0.0
+            for phase in range(3):
+                v = x[load.plus + phase]
+                square += v * v
+                load.stored[phase] = load.gain * v + load.history[phase]
+                load.i_abc[phase] = 3.0 * load.shares[phase] * (load.stamped * v + load.injected[phase])
+            load.v = math.sqrt(square)
             load.p, load.q, load.i = _flow(x, load.plus, load.i_abc[0], load.i_abc[1], load.i_abc[2])
         else:
             load.v = x[load.plus] - x[load.minus]
             load.i = load.stamped * load.v + load.injected[0]
             load.p = load.v * load.i
-        load.v_squared += load.smoothing * ((load.v / load.v_nominal) ** 2 - load.v_squared)
+        if ends_step:
+            load.v_squared += load.smoothing * ((load.v / load.v_nominal) ** 2 - load.v_squared)
 
 
 @unchecked
