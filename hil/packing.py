@@ -20,7 +20,7 @@ _LARGEST = {"f64": math.inf, "f32": float(np.finfo(F32).max), "i64": 2.0**63, "i
 _LARGEST_F32, _LARGEST_I32 = _LARGEST["f32"], _LARGEST["i32"]
 _LARGEST_FLOAT_IN_INT = 2.0**63 - 1024
 
-CHANNEL = table("address type count wire_type offset clamped_count", "low high")
+CHANNEL = table("address type count wire_type offset clamped_count may_be_infinite", "low high")
 
 
 @unchecked
@@ -68,7 +68,7 @@ def unpack(channels: int, channel_count: int, payload: int) -> int:
                 value = float(view(start, count, I32)[index])
             else:
                 value = float(view(start, count, I64)[index])
-            if not math.isfinite(value):
+            if not math.isfinite(value) and (math.isnan(value) or not channel.may_be_infinite):
                 return row
             if value < low or value > high:
                 write_number(target + size * index, kind, low if value < low else high)
@@ -93,7 +93,7 @@ class Packing:
             largest = _LARGEST_FLOAT_IN_INT if as_doubles and signal.data.dtype == I64 else _LARGEST[wire_type]
             low, high = (max(channel.low, -largest), min(channel.high, largest)) if limited else (-largest, largest)
             place = (signal.address, TYPE_CODES[signal.data.dtype], signal.data.size)
-            rows.append((*place, _CODES[wire_type], self.byte_count, 0, low, high))
+            rows.append((*place, _CODES[wire_type], self.byte_count, 0, channel.may_be_infinite, low, high))
             self.byte_count += 8 * signal.data.size if as_doubles else channel.byte_count
         self.rows: Any = np.array(rows, CHANNEL)
         self.table = address_of(self.rows), len(rows)

@@ -32,6 +32,7 @@ class Channel:
     low: float
     high: float
     safe: float | None
+    may_be_infinite: bool = False  # it carries a setting that stands at "no limit"
 
     @property
     def byte_count(self) -> int:
@@ -194,4 +195,5 @@ def _channel(signal: Signal, source: Signal, precision: str) -> Channel:
     declared = source.field
     low, high = -math.inf if declared.ge is None else declared.ge, math.inf if declared.le is None else declared.le
     safe = None if declared.safe is None else float(declared.safe)
-    return Channel(signal, _WIRE_TYPES[precision][signal.data.dtype.kind], float(low), float(high), safe)
+    is_unlimited = declared.role in _GIVEN and bool(np.isinf(source.data).any())
+    return Channel(signal, _WIRE_TYPES[precision][signal.data.dtype.kind], float(low), float(high), safe, is_unlimited)

@@ -1,7 +1,7 @@
 """`gridstep firmware verify`."""
 
 from firmware_ports.model import Model
-from tests.support import UNTIMED_FLAGS
+from tests.support import UNTIMED_FLAGS, write
 
 VERIFY = ("firmware", "verify")
 MMC = (*VERIFY, "mmc_21level", "--set", "run.duration=0.5", "--json")
@@ -79,3 +79,19 @@ def test_a_recording_on_disk_goes_through_the_emulated_chip(command, edit_pi):
     outcome = command(*VERIFY, "full", "--target", "stm32f405", "--json")
     assert (outcome["same"], outcome["steps"], outcome["outputs"]["pi.v"]["largest"]) == (True, 300, 0)
     assert 30 < outcome["outputs"]["pi.v"]["peak"] < 31.5  # kp × 10 A, so the recording's own settings held
+
+
+def test_a_setting_of_no_limit_may_be_an_input(command):
+    block = """
+        from gridstep import Block, inlet, outlet
+        class Cap(Block):
+            kind = "cap"
+            limit: float = inlet("W", "Of a line")
+            p: float = outlet("W", "At most 5 W")
+            def step(self): self.p = min(self.limit, 5.0)
+    """
+    write("cap.py", block)
+    table = 'blocks.cap = { kind = "cap", file = "cap.py", limit = "line1_2.limit" }'
+    write("ring.toml", f'format = 1\nextends = "dc_ring_sharing"\nrun.duration = 0.01\n{table}')
+    outcome = command(*VERIFY, "ring.toml", "--block", "cap", "--json")
+    assert (outcome["same"], outcome["outputs"]["cap.p"]["peak"]) == (True, 5.0)
