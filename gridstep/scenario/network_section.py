@@ -53,7 +53,7 @@ class NetworkSections(Extension):
         with located("period"):
             every_steps = draft.whole_steps(self._reader.settings.period or draft.assembly.timebase.step_s)
         plant = Circuit(network) if self._reader.settings.plant == "circuit" else QuasiStatic(network)
-        with at_first_profile_values(draft, network):
+        with at_first_profile_values(draft, network, self._reader.sources):
             plant.install(draft.assembly, "network", every_steps)
         draft.warnings += plant.warnings
         draft.unrecorded.add("network.dead_buses")

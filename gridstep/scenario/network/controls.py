@@ -22,6 +22,7 @@ from gridstep_core.signals import is_reference
 from plant.network.model import Network
 
 _LARGE = 1e18  # stands for an element's "unlimited", since a block's values are finite
+_SETTING_BEHIND = {"p_floor": "p_min", "p_available": "p_max"}
 _MESSAGES = ("inbox", "outbox", "age")
 
 
@@ -108,7 +109,8 @@ class Controls:
         for index, (member, attachment) in enumerate(zip(members, attachments, strict=True)):
             own = table | place.each.get(member.name, {})
             sources = {key: value for key, value in own.items() if _is_source(block_class, key, value)}
-            attachment.inputs = {key: s for key, s in attachment.inputs.items() if key not in own} | sources
+            kept = {key: source for key, source in attachment.inputs.items() if key.partition("[")[0] not in own}
+            attachment.inputs = kept | sources
             values = self._derived(block_class, member, attachment, group) | {
                 key: value for key, value in own.items() if key not in sources
             }
@@ -208,6 +210,7 @@ class Controls:
         for key, source in inputs.items():
             with located(key):
                 assembly.wire(draft.signal(source), assembly.signal(f"{name}.{key}"))
+                self._make_finite(source)
         for key, target in attached.attachment.outputs.items():
             outlet, setting = assembly.signal(f"{name}.{key}"), draft.signal(target)
             assembly.wire(outlet, setting)
@@ -217,6 +220,14 @@ class Controls:
                 draft, attached.carrier, attached.member, name, assembly.signals.get(f"{attached.element}.online")
             )
             draft.unrecorded.add(f"{name}.outbox")
+
+    def _make_finite(self, source: str) -> None:
+        """A link refuses an infinity, so a limit that a controller reads is large instead."""
+        element, _, key = source.partition(".")
+        if element in self._network.elements and np.isinf(self._draft.signal(source).data).any():
+            for name in (key, _SETTING_BEHIND.get(key, key)):
+                data = self._draft.signal(f"{element}.{name}").data
+                np.clip(data, -_LARGE, _LARGE, out=data)
 
 
 def mark_broken(draft: Draft, elements: list[str]) -> None:

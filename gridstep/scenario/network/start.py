@@ -22,8 +22,11 @@ class _SettingsAlone(Draft):
 
 
 @contextmanager
-def at_first_profile_values(draft: Draft, network: Network) -> Iterator[None]:
-    """Afterwards the elements are as written again: controllers are designed for those values."""
+def at_first_profile_values(draft: Draft, network: Network, sources: dict[str, str]) -> Iterator[None]:
+    """A setting that follows another, by `sources`, starts with it.
+
+    Afterwards the elements are as written again: controllers are designed for those values.
+    """
     trial = _SettingsAlone(draft.document, Assembly(1.0), Problems())  # mistakes are reported when read for the run
     written = {}
     for _, profile in trial.tables("profiles"):
@@ -36,6 +39,12 @@ def at_first_profile_values(draft: Draft, network: Network) -> Iterator[None]:
     for track in trial.assembly.schedule.tracks:
         name, key = track.target.name.split(".")
         setattr(network.elements[name], key, track.target.field.element(track.value_at(0.0)))
+    for target, source in sources.items():
+        (name, key), (other, _, followed) = target.split("."), source.partition(".")
+        field = network.elements[other].fields.get(followed) if other in network.elements else None
+        if field and field.role is Role.INLET and field == network.elements[name].fields[key]:
+            written.setdefault((name, key), getattr(network.elements[name], key))
+            setattr(network.elements[name], key, getattr(network.elements[other], followed))
     try:
         yield
     finally:
