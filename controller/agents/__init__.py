@@ -1,3 +1,11 @@
 """Multi-agent schemes: balance, dispatch, voltage regulation and prices, each agreed between neighbours."""
 
-KINDS: dict[str, str] = {}
+KINDS = {
+    "power_balance": "balance:PowerBalance",
+    "agent_flow": "flow:AgentFlow",
+    "pairwise_dispatch": "pairwise:PairwiseDispatch",
+    "hierarchy": "hierarchy:Hierarchy",
+    "voltage_regulation": "voltage:VoltageRegulation",
+    "nodal_prices": "prices:NodalPrices",
+    "dc_opf": "dc_opf:DcOpf",
+}

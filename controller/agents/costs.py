@@ -1,0 +1,27 @@
+"""A bus agent's table of what its units cost."""
+
+from __future__ import annotations
+
+from controller.agents.bus import UnitsAgent, at_buses, fill
+from controller.group import Attachment, Group
+from gridstep_core.fields import Floats, inlet, param
+
+
+class CostsAgent(UnitsAgent):
+    price_scale: float = param("$/J", "1 pu; by default a typical incremental cost", gt=0)
+    cost_fixed: Floats = param("$/s", "Of each unit", default=0.0, shape="room")
+    cost_quadratic: Floats = param("$/J/W", "Of each unit", default=0.0, ge=0, shape="room")
+    cost_linear: Floats = inlet("$/J", "Of each unit", default=0.0, shape="room")
+
+    def cost_of(self, k: int, p: float) -> float:
+        running = self.cost_fixed[k] + (self.cost_linear[k] + self.cost_quadratic[k] * p) * p
+        return float(running) if self.unit_online[k] else 0.0
+
+    @classmethod
+    def configure(cls, group: Group) -> list[Attachment]:
+        attachments = super().configure(group)
+        for attachment, here in zip(attachments, at_buses(group, group.network.units), strict=True):
+            for row, unit in enumerate(here):
+                fill(cls, attachment, row, cost_fixed=unit.cost_fixed, cost_quadratic=unit.cost_quadratic)
+                fill(cls, attachment, row, cost_linear=f"{unit.name}.cost_linear")
+        return attachments

@@ -1,0 +1,69 @@
+"""Economic dispatch by exchanges between pairs of units: Cai 6."""
+
+from __future__ import annotations
+
+from controller.agents.bus import LARGE
+from controller.agents.steering import check_steerable, forms
+from controller.agents.trading import TRADE_WIDTH, Trader
+from controller.group import Attachment, Group
+from gridstep_core.errors import InputError
+from gridstep_core.fields import Floats, inlet, outlet, param
+from plant.network.units import Unit
+
+
+class PairwiseDispatch(Trader):
+    """Two units at a time move to the same incremental cost and keep their sum (Cai 6.2).
+
+    The total of the set-points stays, and their cost never rises. With `follow`, a unit that forms the grid then
+    takes what it really gives as its set-point, so the dispatch follows the load and the losses.
+    """
+
+    kind = "pairwise_dispatch"
+
+    follow: bool = param("", "The total follows the load and the losses", default=True)
+    forming: bool = param("", "Its unit makes up what set-points miss; by its control", default=False, fixed=True)
+    cost_fixed: float = param("$/s", "The unit's cost", default=0.0, shared=True)
+    cost_quadratic: float = param("$/J/W", "The unit's cost", default=0.0, ge=0, shared=True)
+
+    cost_linear: float = inlet("$/J", "The unit's cost")
+    online: bool = inlet("", "Its unit is connected", default=True)
+    p: float = inlet("W", "The unit's power")
+    p_floor: float = inlet("W", "The least that the unit can give")
+    p_available: float = inlet("W", "The most that the unit can give")
+    p_planned: float = inlet("W", "The unit's p_set, read in the first round")
+    inbox: Floats = inlet("", "From each neighbour", default=0.0, shape=("slots", 1 + TRADE_WIDTH))
+
+    p_set: float = outlet("W", "For its unit")
+    power: float = outlet("W", "The same, and 0 while the unit is offline")
+    outbox: Floats = outlet("", "To each neighbour", shape=("slots", 1 + TRADE_WIDTH))
+
+    def step(self) -> None:
+        if self.rounds == 0:
+            self.p_set = self.p_planned
+        missed = self.p - self.p_set if self.follow and self.forming and self.online else 0.0
+        unfollowed = abs(missed) / self.power_scale
+        if (self.calm >= self.horizon or self.rounds == 0) and unfollowed > 0.5 * self.tolerance:
+            self.p_set, self.calm = self.p_set + missed, 0
+        low, high = max(self.p_floor, -LARGE), min(self.p_available, LARGE)
+        due, residual = self.trade(self.p_set, low, high, self.cost_linear, self.cost_quadratic)
+        self.p_set += due
+        self.incremental_cost = self.cost_linear + 2.0 * self.cost_quadratic * self.p_set
+        cost = self.cost_fixed + (self.cost_linear + self.cost_quadratic * self.p_set) * self.p_set
+        self.power, self.cost = (self.p_set, cost) if self.online else (0.0, 0.0)
+        self.judge(residual, unfollowed)
+
+    @classmethod
+    def configure(cls, group: Group) -> list[Attachment]:
+        network, units = group.network, group.members
+        if others := [member.name for member in units if not isinstance(member, Unit)]:
+            raise InputError(f"units: {cls.kind} has an agent at each unit, and {others[0]} is none.")
+        subgrid = next(set(buses) for buses in network.subgrids() if units[0].bus in buses)
+        if apart := [unit.name for unit in units if unit.bus not in subgrid]:
+            raise InputError(f"units: {units[0].name} and {apart[0]} are on separate grids; give each its own table.")
+        check_steerable(network, units)
+        demand = sum(abs(load.power) for load in network.loads if load.bus in subgrid) or network.base_power
+        attachments, settings = super().configure(group), cls.trade_settings(group, units, demand)
+        for attachment, unit in zip(attachments, units, strict=True):
+            attachment.values |= settings | {"forming": forms(network, unit)}
+            attachment.inputs["p_planned"] = f"{unit.name}.p_set"
+        return attachments

@@ -1,0 +1,60 @@
+"""Runs a scheme without a recording on disk."""
+
+import numpy as np
+import pytest
+
+from gridstep.scenario.build import load_scenario
+from gridstep_core.errors import InputError
+from tests.networks import network_in, scenario_of, trace
+
+ROUND_S = 0.01
+ROUGH = {"comms.delay": 2 * ROUND_S, "comms.loss": 0.1}
+
+
+class Outcome:
+    """`outcome[signal]` is its last value, and `outcome.traces[signal]` has a row for each step."""
+
+    def __init__(self, scenario, *traced):
+        self.network, self._assembly = network_in(scenario), scenario.assembly
+        self.traces = dict(zip(traced, trace(scenario, *traced), strict=False))
+
+    def __getitem__(self, signal):
+        return self._assembly.signal(signal).data[()]
+
+    def of(self, elements, pattern):
+        """For example `of(network.buses, "flow_{}.v_estimate")`."""
+        return np.array([self[pattern.format(element.name)] for element in elements])
+
+    def rounds_to_converge(self, table="agents"):
+        """For good; None if it has not."""
+        converged = self.traces[f"{table}.converged"]
+        return int(np.flatnonzero(converged == 0)[-1]) + 1 if converged[-1] else None
+
+
+def shipped(name, overrides=None, *traced):
+    return Outcome(load_scenario(name, overrides), *traced)
+
+
+def event(at, **changes):
+    """Overrides that add one. Write `comms__bus4=False` for comms.bus4."""
+    name = f"events.at_{round(at * 1000)}"
+    return {f"{name}.at": at, f"{name}.set": {key.replace("__", "."): value for key, value in changes.items()}}
+
+
+def run_agents(tables, kind, rounds, *traced, rough=False, failed=None, plant_every=1, **values):
+    """The agents' table is called `agents`, and their messages `comms`. The agent `failed` stops in round 20."""
+    tables = tables | {"controls": {"agents": {"kind": kind, "communication": "comms", "period": ROUND_S} | values}}
+    tables["network"] = tables["network"] | {"period": plant_every * ROUND_S}
+    trouble = {"delay": 2 * ROUND_S, "loss": 0.1} if rough else {}
+    tables["communication"] = {"comms": tables.get("communication", {}).get("comms", {}) | trouble}
+    if failed:
+        failure = {"at": 20 * ROUND_S, "set": {"comms": {failed: False}}}
+        tables["events"] = tables.get("events", {}) | {"failure": failure}
+    return Outcome(scenario_of(rounds * ROUND_S, ROUND_S, **tables), "agents.converged", *traced)
+
+
+def refusal(name, overrides):
+    """The message with which a changed scenario is refused."""
+    with pytest.raises(InputError) as refused:
+        load_scenario(name, overrides)
+    return str(refused.value)
