@@ -115,7 +115,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
             cells = [cell.strip() for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
-            if cells:
+            if cells and (cells[-1][0] != "-" or "".join(cells).strip("-")):  # dashes alone are a rule, or no units
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error:
