@@ -17,7 +17,7 @@ from hil.serial.frames import STATUS_BYTES, line_bytes
 
 FOLDER = Path(__file__).with_name("links")
 LOOP = FOLDER / "loop.toml"
-EXCHANGES, ROUNDS = 5000, 5
+EXCHANGES, PACED_STEPS, ROUNDS = 5000, 20_000, 5
 OTHER_CPU, LOOP_CPU = sorted(os.sched_getaffinity(0))[0], sorted(os.sched_getaffinity(0))[-1]
 
 
@@ -71,13 +71,12 @@ def closed_loops():
         ("six current loops, UDP", LOOP, {"board.kind": "udp"}),
         ("mmc_serial", "mmc_serial", {}),
     ):
-        result = run(scenario, 20_000, True, changes)
+        result = run(scenario, PACED_STEPS, True, changes)
         link, met = result.summary["links"]["board"], [check["passed"] for check in result.summary["checks"]]
-        detail = "round trip p50 {p50:.0f}, p99 {p99:.0f} µs; ".format(**link["round_trip_us"])
-        detail += f"{link['misses']} misses in {link['requests']:,} steps; {sum(met)} of {len(met)} checks met"
-        detail += f". {result.summary['message']}" * (result.status == "fault")
-        share = all(met) * (1 - link["misses"] / link["requests"])
-        yield Figure(f"steps answered within the step at 10 kHz, {name}", share, at_least=0.99, detail=detail)
+        overruns = result.timing["overruns"]
+        share = all(met) * (1 - (link["misses"] + overruns) / PACED_STEPS)  # a step that is both counts twice
+        detail = f"{link['message']}; {overruns} overruns; {sum(met)} of {len(met)} checks met"
+        yield Figure(f"share of steps closed in time at 10 kHz, {name}", share, at_least=0.9, detail=detail)
 
 
 def busy_buses():

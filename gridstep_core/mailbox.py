@@ -19,6 +19,15 @@ _SLOTS = 8
 # The header's int64. The reader's are on a cache line of their own.
 _POSTED, _MESSAGE_BYTES, _BELL_OUT, _BELL_IN, _FETCHED, _BELL_BUFFER, _HEADER_LENGTH = 0, 1, 2, 3, 8, 9, 16
 _BELL_BYTES = 8 * (_HEADER_LENGTH - _BELL_BUFFER)
+_LINE_BYTES = 128  # CPUs fetch cache lines in pairs
+
+
+def unshared(array: Any) -> Any:
+    """A copy on cache lines of its own. Beside a thread's small arrays, each use would cost the loop a cache miss."""
+    padded = np.full(array.nbytes + 2 * _LINE_BYTES, 0, np.uint8)
+    copy = padded[-address_of(padded) % _LINE_BYTES :][: array.nbytes].view(array.dtype)
+    copy[:] = array
+    return copy
 
 
 def _slot(box: int, message_bytes: int, number: int) -> int:
@@ -59,7 +68,7 @@ class Mailbox:
     """Owns the memory at `address`, and is the thread's side of it."""
 
     def __init__(self, message_bytes: int) -> None:
-        self._memory = np.full(_HEADER_LENGTH + (_SLOTS * message_bytes + 7) // 8, 0, np.int64)
+        self._memory = unshared(np.zeros(_HEADER_LENGTH + (_SLOTS * message_bytes + 7) // 8, np.int64))
         bell_in, bell_out = os.pipe2(os.O_NONBLOCK | os.O_CLOEXEC)
         # As files, which close with this object: a loop that is stuck may outlive its run.
         self._bell_in, self._bell_out = os.fdopen(bell_in, "rb", 0), os.fdopen(bell_out, "wb", 0)

@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from gridstep_core import mailbox
 from gridstep_core.fields import scratch
 from gridstep_core.memory import F64, address_of, view
@@ -49,7 +47,7 @@ class BusEnd(LinkEnd):
 
     def connect(self, stopping: Callable[[], bool]) -> None:
         thread = self._thread = BusThread(self)
-        self._request, self._answer = np.zeros_like(thread.sent), np.zeros_like(thread.received)
+        self._request, self._answer = mailbox.unshared(thread.sent), mailbox.unshared(thread.received)
         self.payload, self.answer = address_of(self._request) + _HEADER_BYTES, address_of(self._answer)
         self.request_box, self.answer_box = thread.requests.address, thread.answers.address
         self.listens = True

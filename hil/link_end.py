@@ -15,6 +15,7 @@ from gridstep_core.io_block import IoBlock
 from gridstep_core.loop import clock, histogram
 from gridstep_core.loop.outcome import percentiles_us
 from gridstep_core.loop.tables import Ending
+from gridstep_core.mailbox import unshared
 from gridstep_core.memory import I64, U8, address_of, load_shared, view
 from gridstep_core.record import Record
 from gridstep_core.units import format_quantity
@@ -91,8 +92,10 @@ class LinkEnd(IoBlock):
         self.label, self.hint = "the device", ""
         self.safe_confirmed: bool | None = None
         self.is_refused = False  # whether the handshake failed
-        self._gone, self.why_gone = np.zeros(1, I64), ""
-        self._histograms = np.zeros((3, histogram.ROW_LENGTH), I64)
+        self._gone, self.why_gone = unshared(np.zeros(1, I64)), ""
+        self._histograms = np.full(
+            (3, histogram.ROW_LENGTH), 0, I64
+        )  # written now, so that the loop meets no page fault
         self.inputs, self.outputs = np.array(self.sending.table), np.array(self.receiving.table)
         self.histograms, self.gone_flag = address_of(self._histograms), address_of(self._gone)
         self.tick = self.answered = -1

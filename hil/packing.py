@@ -10,6 +10,7 @@ import numpy as np
 
 from gridstep_core.block import unchecked
 from gridstep_core.loop.tables import table
+from gridstep_core.mailbox import unshared
 from gridstep_core.memory import F64, I64, INT, TYPE_CODES, U8, address_of, read_number, view, write_number
 from hil.remote import Channel
 
@@ -95,7 +96,7 @@ class Packing:
             place = (signal.address, TYPE_CODES[signal.data.dtype], signal.data.size)
             rows.append((*place, _CODES[wire_type], self.byte_count, 0, channel.may_be_infinite, low, high))
             self.byte_count += 8 * signal.data.size if as_doubles else channel.byte_count
-        self.rows: Any = np.array(rows, CHANNEL)
+        self.rows: Any = unshared(np.array(rows, CHANNEL))
         self.table = address_of(self.rows), len(rows)
 
     def clamped(self) -> dict[str, int]:

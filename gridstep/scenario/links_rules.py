@@ -107,9 +107,11 @@ def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) ->
     if wait_s is None:
         can_wait = link.in_loop and part.every_steps == 1 and wire_time_s < _WAIT_SHARE * step_s / 2
         wait_s = _WAIT_SHARE * step_s if can_wait else 0.0
-    elif wait_s >= step_s:
-        problems.add("wait", f"the loop would overrun; it must be shorter than the step, {_seconds(step_s)}.")
     max_age_s = table.max_age or max(_DEFAULT_AGE_PERIODS * period_s, _LEAST_DEFAULT_AGE_S)
+    if wait_s > max_age_s / 2:
+        problems.add(
+            "wait", f"it would put off the check of max_age; give at most half of that, {_seconds(max_age_s / 2)}."
+        )
     if max_age_s < _LEAST_AGE_PERIODS * period_s * (1 - 1e-9):
         least = _seconds(_LEAST_AGE_PERIODS * period_s)
         problems.add("max_age", f"data is up to two periods old when all is well, so this must be at least {least}.")
@@ -137,6 +139,7 @@ def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) ->
 
 
 def _judge_traffic(traffic: Traffic, period_s: float, wait_s: float) -> tuple[bool, str]:
+    wait_s = wait_s if wait_s < period_s else 0.0
     limit_s, fits = wait_s or period_s, traffic.time_s <= (wait_s or period_s)
     digits = 10.0 ** (math.floor(math.log10(1 / traffic.time_s)) - 2)
     fastest = format_quantity(math.floor(1 / traffic.time_s / digits) * digits, "Hz", 3)

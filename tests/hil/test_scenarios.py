@@ -20,7 +20,7 @@ SERIAL = {"kind": "serial"}
         ({"baud": 0}, "baud"),
         ({"max_age": "5 ms"}, "must be at least 8 ms"),
         ({"max_misses": "some"}, "neither a number of answers nor a share"),
-        ({"wait": "2 ms"}, "must be shorter than the step"),
+        ({"wait": "2 s", "max_age": "1 s"}, "give at most half of that, 500 ms"),
         ({"outputs": ["lag.x"]}, "'lag' is not behind this link"),
         ({"limits": {"pi.v": {"max": 1}}}, "no such signal crosses the link"),
         ({"limits": {"pi.u": {"min": 2, "max": 1}}}, "swap them"),
@@ -81,6 +81,12 @@ def test_delays_and_sensors_act_as_in_the_software_run(blocks, changes):
     software, (result, _) = run(changes), run_with_device("udp", blocks, changes)
     for name in SIGNALS:
         np.testing.assert_array_equal(result[name], software[name])
+
+
+@pytest.mark.parametrize("kind", ["serial", "modbus-tcp-client"])
+def test_real_time_with_a_long_wait_gives_the_software_run(kind):
+    result, _ = run_with_device(kind, changes=SLOW, realtime=True, wait="30 s", max_misses=0)
+    assert result.passed and np.array_equal(result["lag.x"], run(SLOW)["lag.x"])
 
 
 def test_a_whole_number_that_the_device_had_to_saturate_is_counted():
