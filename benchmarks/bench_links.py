@@ -65,18 +65,19 @@ def round_trips():
             yield Figure(f"serial round trip / bare echo, {name}", ours / bare, at_most=1.3, detail=detail)
 
 
+def describe(result):
+    return f"{result.summary['links']['board']['message']}; {result.timing['overruns']:,} overruns"
+
+
 def closed_loops():
-    for name, scenario, changes in (
-        ("six current loops, serial", LOOP, {}),
-        ("six current loops, UDP", LOOP, {"board.kind": "udp"}),
-        ("mmc_serial", "mmc_serial", {}),
-    ):
-        result = run(scenario, PACED_STEPS, True, changes)
-        link, met = result.summary["links"]["board"], [check["passed"] for check in result.summary["checks"]]
-        overruns = result.timing["overruns"]
-        share = all(met) * (1 - (link["misses"] + overruns) / PACED_STEPS)  # a step that is both counts twice
-        detail = f"{link['message']}; {overruns} overruns; {sum(met)} of {len(met)} checks met"
-        yield Figure(f"share of steps closed in time at 10 kHz, {name}", share, at_least=0.9, detail=detail)
+    """A run whose checks fail has not closed its loop, and counts as 0."""
+    for kind in ("serial", "udp"):
+        result = run(LOOP, PACED_STEPS, True, {"board.kind": kind})
+        share = result.passed * (1 - result.summary["links"]["board"]["misses"] / PACED_STEPS)
+        yield Figure(f"share of answers in time at 10 kHz, {kind}", share, at_least=0.9, detail=describe(result))
+    result = run("mmc_serial", PACED_STEPS, True)
+    pace = all(check["passed"] for check in result.summary["checks"]) * PACED_STEPS * 1e-4 / result.summary["wall_s"]
+    yield Figure("simulated / elapsed time at 10 kHz, mmc_serial", pace, at_least=0.99, detail=describe(result))
 
 
 def busy_buses():
@@ -92,7 +93,7 @@ def busy_buses():
         return result.timing["step_us"]["p99"]
 
     measurements = [functools.partial(compute_p99_us, kind) for kind in (None, *exchanges)]
-    alone, *beside = interleaved_medians(*measurements, rounds=ROUNDS)
+    alone, *beside = interleaved_medians(*measurements, rounds=2 * ROUNDS - 1)  # a p99 scatters more
     for (kind, counts), p99_us in zip(exchanges.items(), beside, strict=True):
         detail = f"{p99_us:.2f} and {alone:.2f} µs, at {statistics.median(counts):,} exchanges a second"
         yield Figure(

@@ -19,6 +19,7 @@ _SLOTS = 8
 # The header's int64. The reader's are on a cache line of their own.
 _POSTED, _MESSAGE_BYTES, _BELL_OUT, _BELL_IN, _FETCHED, _BELL_BUFFER, _HEADER_LENGTH = 0, 1, 2, 3, 8, 9, 16
 _BELL_BYTES = 8 * (_HEADER_LENGTH - _BELL_BUFFER)
+_LOOK_AHEAD_BYTES = 512
 _LINE_BYTES = 128  # CPUs fetch cache lines in pairs
 
 
@@ -55,6 +56,13 @@ def fetch(box: int, target: int) -> bool:
         if load_shared(header, _POSTED) - number < _SLOTS // 2:
             header[_FETCHED] = number
             return True
+
+
+def look_ahead(box: int, message_bytes: int) -> None:
+    """Touch the next slot before `fetch`, so that its cache misses overlap the header's and do not follow it."""
+    slot = _slot(box, message_bytes, view(box, _HEADER_LENGTH, I64)[_FETCHED] + 1)
+    for offset in range(0, min(message_bytes + 56, _LOOK_AHEAD_BYTES), 64):
+        load_shared(view(slot + min(offset, message_bytes - 8), 1, I64), 0)
 
 
 def await_post(box: int, loop: Any, deadline_ns: int) -> None:

@@ -24,6 +24,7 @@ class BusEnd(LinkEnd):
     request_box: int = scratch("", "Where the mailbox to the thread is")
     answer_box: int = scratch("", "Where the mailbox from it is")
     answer: int = scratch("", "Where the last answer is")
+    answer_bytes: int = scratch("", "Its size")
 
     make_bus: Callable[[End], Bus]
     map_hash: int
@@ -37,6 +38,7 @@ class BusEnd(LinkEnd):
     def collect(self, loop: Any, deadline_ns: int) -> bool:
         if deadline_ns:
             mailbox.await_post(self.answer_box, loop, deadline_ns)
+        mailbox.look_ahead(self.answer_box, self.answer_bytes)
         if mailbox.fetch(self.answer_box, self.answer):
             header = view(self.answer, CONTROL_COUNT, F64)
             if header[DEVICE_STATUS]:
@@ -50,7 +52,7 @@ class BusEnd(LinkEnd):
         self._request, self._answer = mailbox.unshared(thread.sent), mailbox.unshared(thread.received)
         self.payload, self.answer = address_of(self._request) + _HEADER_BYTES, address_of(self._answer)
         self.request_box, self.answer_box = thread.requests.address, thread.answers.address
-        self.listens = True
+        self.answer_bytes, self.listens = self._answer.nbytes, True
         thread.connect(stopping)
 
     def make_safe(self) -> None:
