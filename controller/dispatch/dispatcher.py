@@ -48,5 +48,5 @@ class Dispatcher(BackgroundBlock):
     def describe(self) -> list[str]:
         shown = ", ".join(self.driven[:8]) + f" and {len(self.driven) - 8} more" * (len(self.driven) > 8)
         return [
-            f"The dispatcher plans {self.outlook.periods} periods of {self.outlook.interval_s:g} s and sets {shown}."
+            f"The dispatcher plans {self.outlook.periods} × {self.outlook.interval_s:g} s ahead and sets {shown}."
         ]

@@ -15,6 +15,7 @@ import typer
 from gridstep.cli.options import Assignments, Overwrite
 from gridstep.output_files import refuse_to_replace, write_error
 from gridstep.studies import KINDS, run_study
+from gridstep.studies.interrupts import remembering_interrupts
 from gridstep_core.errors import Fault, InputError, located, suggest
 
 _PROGRESS_EVERY_S = 1.0
@@ -44,9 +45,9 @@ def study(
         raise InputError(f"give it a network: gridstep study {first} SCENARIO, or --case FILE.m.")
     for name in (output.STUDY_FILE, REPORT_FILE) if out and not overwrite else ():
         refuse_to_replace(Path(out or "") / name)
-    with contextlib.redirect_stdout(sys.stderr):
+    with contextlib.redirect_stdout(sys.stderr), remembering_interrupts() as check_interrupt:
         loaded = load_study(scenario, parse_assignments(assignments or ()), kind, case)
-        loaded.progress = _progress_printer()
+        loaded.progress = _progress_printer(check_interrupt)
         try:
             with located(loaded.document.label):
                 findings = run_study(loaded)
@@ -72,11 +73,12 @@ def study(
     raise typer.Exit(EXIT_STATUS[findings.status])
 
 
-def _progress_printer() -> Callable[[str], None]:
+def _progress_printer(check_interrupt: Callable[[], None]) -> Callable[[str], None]:
     shown_s = time.monotonic()
 
     def progress(message: str) -> None:
         nonlocal shown_s
+        check_interrupt()
         if time.monotonic() - shown_s >= _PROGRESS_EVERY_S:
             shown_s = time.monotonic()
             print(message, file=sys.stderr)

@@ -8,8 +8,8 @@ import pytest
 from gridstep import InputError
 from gridstep.scenario.build import load_scenario
 from tests.networks import scenario_of
-from tests.optimisers import PER_MWH, priced_microgrid, study
-from tests.support import run, simulate
+from tests.optimisers import PER_MWH, column, priced_microgrid, study
+from tests.support import run, simulate, write
 
 HOUR = 360  # steps of dc6_storage
 
@@ -69,6 +69,13 @@ def test_an_event_is_met_by_the_next_plan(system):
         best = study(tables, kind="opf")["units"]
         assert [p[step] for p in powers] == pytest.approx([best[unit]["p"] for unit in tables["generators"]], abs=5)
         first["power"] *= 2
+
+
+def test_the_circuit_s_primary_controllers_follow_the_plan():
+    write("ring.toml", "format = 1\nextends = 'dc_ring_dispatch'\ncontrols = false\ncommunication = false\nchecks = false\nreport = false")
+    table = {"kind": "convex_opf", "period": 1, "latency": 0.1}
+    final, best = run("ring.toml", {"run.duration": 1.5, "dispatch.opf": table}).final, study("ring.toml", kind="opf")
+    assert [final[f"{unit}.p"] for unit in best["units"]] == pytest.approx(column(best["units"], "p"), abs=5)
 
 
 def test_the_parties_negotiate_on_a_moving_horizon():

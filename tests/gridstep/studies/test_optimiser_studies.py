@@ -1,7 +1,9 @@
 """The optimisers' studies as a user meets them: the command, its files and its errors."""
 
+import contextlib
 import csv
 import json
+import signal
 import sys
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 from gridstep import InputError
 from gridstep.scenario.build import load_scenario
 from gridstep.studies import run_study
+from gridstep.studies.interrupts import remembering_interrupts
 from tests.browser import open_page
 from tests.optimisers import load, study
 from tests.support import cli, cli_json
@@ -102,3 +105,14 @@ def test_bad_options(options, message):
 def test_it_warns_of_an_optimum_that_may_mislead(source, note):
     assert [note in each for each in study(source, kind="opf")["notes"]] == [True]
     assert not study("case9", kind="opf")["notes"]
+
+
+def test_an_interrupt_that_a_library_swallows_still_ends_the_study():
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), remembering_interrupts():
+            with contextlib.suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            raise AttributeError("what the library makes of it")
+    finally:
+        assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
