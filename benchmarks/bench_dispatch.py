@@ -81,5 +81,5 @@ def figures():
     for case in ("case118", "case300"):
         yield from against_pypower(case)
     yield by_horizon("convex DC OPF", convex, "dc6_storage", 24, rounds=7)
-    yield by_horizon("AC OPF with storage", central, "communities_day", 24, rounds=3)
+    yield by_horizon("AC OPF with storage", central, "communities_day", 24, rounds=5)
     yield by_horizon("negotiation", negotiated, "communities_day", 12, rounds=1)
