@@ -131,9 +131,10 @@ class Bus:
         return int(min(max(whole, low), high))
 
     def fit_single(self, name: str, raw: float) -> float:
-        if abs(raw) > _LARGEST_SINGLE:
-            self.saturated[name] += 1
-        return min(max(raw, -_LARGEST_SINGLE), _LARGEST_SINGLE)
+        if not _LARGEST_SINGLE < abs(raw) < math.inf:  # an infinity fits: it is a limit that is not set
+            return raw
+        self.saturated[name] += 1
+        return math.copysign(_LARGEST_SINGLE, raw)
 
 
 _LARGEST_SINGLE = 3.4028234663852886e38

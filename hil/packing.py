@@ -33,9 +33,12 @@ def pack(channels: int, channel_count: int, payload: int) -> None:
         start, count, low, high = payload + channel.offset, channel.count, channel.low, channel.high
         for index in range(count):
             given = value = read_number(source, kind, index)
-            if (value < low or value > high) and math.isfinite(value):  # the other end must see a NaN for what it is
-                value = low if value < low else high
-                channel.clamped_count += 1
+            if value < low or value > high:
+                bound = low if value < low else high
+                # The other end must see a block's infinity for what it is. "No limit" stays unless a range is set.
+                if math.isfinite(value) or (channel.may_be_infinite and abs(bound) < _LARGEST_F32):
+                    value = bound
+                    channel.clamped_count += 1
             if wire_type == _F64:
                 view(start, count, F64)[index] = value
             elif wire_type == _BIT:

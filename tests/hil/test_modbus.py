@@ -71,6 +71,11 @@ def test_a_value_comes_back_as_the_nearest_that_fits_and_never_wraps(type_name, 
         assert not bus.saturated
 
 
+def test_a_limit_that_is_not_set_stays_infinite_in_a_float():
+    bus = Bus(END)
+    assert point("f32").encode(np.inf, bus) == [0x7F80, 0] and not bus.saturated
+
+
 @pytest.mark.parametrize(
     ("number", "base", "table", "expected"),
     [

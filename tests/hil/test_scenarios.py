@@ -1,9 +1,12 @@
 """The `links` section: what it refuses, and that a link leaves the rest of a scenario as it is."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from gridstep.report import write_report
+from hil.packing import Packing
 from tests.hil.rigs import LOOP, SIGNALS, SLOW, command, link_of, linked, refusal, run, run_with_device
 
 SERIAL = {"kind": "serial"}
@@ -95,6 +98,14 @@ def test_a_whole_number_that_the_device_had_to_saturate_is_counted():
     result, _ = run_with_device("udp", changes=changes, precision="single")
     assert result["pi.count"][::2].tolist() == [2**30] + [2**31 - 1] * 4
     assert result.summary["links"]["board"]["clamped"] == {"pi.count": 4}
+
+
+@pytest.mark.parametrize(("high", "sent"), [(np.inf, np.inf), (5.0, 5.0)])
+def test_a_setting_without_a_limit_is_still_kept_within_the_links_range(high, sent):
+    channel = next(each for each in link_of(linked(SERIAL)).part.inputs if each.signal.name == "pi.target")
+    channel.signal.data[...] = np.inf
+    packing = Packing([replace(channel, wire_type="f32", high=high, may_be_infinite=True)])
+    assert np.frombuffer(packing.safe_payload(), np.float32).tolist() == [sent]
 
 
 def test_a_plant_without_a_safe_value_is_warned_of():
