@@ -67,12 +67,12 @@ def located(where: str) -> Iterator[None]:
         raise InputError(*(f"{where}: {message}" for message in error.problems)) from None
 
 
-def suggest(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest of `known`, or lists them when none is close."""
+def suggest(word: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A sentence that offers the closest of `known`, or when none is close, `otherwise` or a list of them."""
     names = sorted(set(known))
     by_lower_case = {name.lower(): name for name in names}
     if close := difflib.get_close_matches(word.lower(), by_lower_case, n=1):
         return f"Did you mean '{by_lower_case[close[0]]}'?"
-    if not names:
-        return "There are none."
+    if otherwise or not names:
+        return otherwise or "There are none."
     return f"Choose from: {', '.join(names[:24])}{', ...' if len(names) > 24 else ''}."

@@ -47,7 +47,8 @@ def find_scenario(scenario: str | os.PathLike[str]) -> Path:
         return SHIPPED / f"{name}.toml"
     if not os.path.exists(name):  # noqa: PTH110
         known = [*shipped_names(), *(str(path) for path in Path().glob("*.toml"))]
-        raise InputError(f"{name}: there is no such file or shipped scenario. {suggest(name, known)}")
+        hint = suggest(name, known, otherwise="Check the path, or choose from `gridstep list`.")
+        raise InputError(f"{name}: there is no such file or shipped scenario. {hint}")
     return Path(name)
 
 

@@ -27,16 +27,13 @@ def commands(text):
 def test_the_tutorial_works_as_written():
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     for name, content in re.findall(r"as `([\w.]+)`:\n\n```\w+\n(.*?)^```$", text, re.MULTILINE | re.DOTALL):
-        # The one departure: tests never judge wall-clock time.
+        # Tests never judge wall-clock time.
         untimed = '\n[timing]\nmax_overruns = "100 %"\n' if name == "farm.toml" else ""
         Path(name).write_text(content + untimed, encoding="utf-8")
     demo, *steps = commands(text)
     assert demo == ["run", "mmc_21level", "--realtime"]  # tests/install runs it
-    outputs = []
-    for arguments in steps:
-        if "--repeat" in arguments:
-            arguments[arguments.index("--repeat") + 1] = "2"
-        outputs.append(cli(*arguments, *["--no-timing"] * (arguments[0] == "compare")).stdout)
+    untimed_flags = {"baseline": ["--patience", "1 s"], "compare": ["--no-timing"]}
+    outputs = [cli(*arguments, *untimed_flags.get(arguments[0], ())).stdout for arguments in steps]
     assert re.search(r"south +382\.", outputs[1])
     assert Path("compare.xml").is_file()
     assert list(Path("firmware").glob("*/firmware.bin"))

@@ -30,7 +30,7 @@ def list_shipped(
     elif name:
         known = [*document.shipped_names(), *catalogue.SHIPPED_KINDS]
         if name not in known:
-            raise InputError(f"nothing shipped is called '{name}'. {suggest(name, known)}")
+            raise InputError(f"nothing shipped is called '{name}'. {suggest(name, known, '`gridstep list` shows all.')}")
         print(document.read_document(document.SHIPPED / f"{name}.toml").text, end="")
     else:
         print("Scenarios")
@@ -70,6 +70,7 @@ def check(
 ) -> None:
     """Check and compile a scenario without running it."""
     from gridstep.cli import terminal
+    from gridstep.results.wording import counted
     from gridstep.running import compile_scenario
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
@@ -81,9 +82,8 @@ def check(
     for line in (line for block in program.io_blocks.values() for line in block.describe()):
         print(line)
     order = ", ".join(task.name for task in program.tasks)
-    print(
-        f"{loaded.document.label} is valid: {loaded.step_count:,} steps, {len(loaded.checks)} checks; order: {order}."
-    )
+    size = f"{counted(loaded.step_count, 'step')}, {counted(len(loaded.checks), 'check')}"
+    print(f"{loaded.document.label} is valid: {size}; order: {order}.")
 
 
 COMMANDS = {"list": list_shipped, "new": new, "check": check}
