@@ -150,9 +150,16 @@ def parse_quantity(value: object, unit: str) -> float:
     return number
 
 
+def shown_unit(unit: str) -> tuple[str, float]:
+    """The unit in which people read values in `unit`, and the factor to it. Nobody reads a price in $/J."""
+    shown = {"$/J": "$/MWh", "$/s": "$/h"}.get(unit, unit)
+    return shown, 1.0 if shown == unit else conversion_factor(unit, shown)
+
+
 def format_quantity(value: float, unit: str, digits: int = 4) -> str:
     """Text such as "12.5 kV", which `parse_quantity` reads back."""
-    exponent = 0
+    unit, factor = shown_unit(unit)
+    value, exponent = value * factor, 0
     if unit in _TAKES_PREFIX and value and math.isfinite(value):
         largest = 0 if unit == "s" else 12
         exponent = min(max(3 * math.floor(math.log10(abs(value)) / 3), -12), largest)

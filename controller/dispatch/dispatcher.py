@@ -47,6 +47,4 @@ class Dispatcher(BackgroundBlock):
 
     def describe(self) -> list[str]:
         shown = ", ".join(self.driven[:8]) + f" and {len(self.driven) - 8} more" * (len(self.driven) > 8)
-        return [
-            f"The dispatcher plans {self.outlook.periods} × {self.outlook.interval_s:g} s ahead and sets {shown}."
-        ]
+        return [f"The dispatcher plans {self.outlook.periods} × {self.outlook.interval_s:g} s ahead and sets {shown}."]

@@ -26,8 +26,10 @@ class Algorithm(enum.IntEnum):
 
 
 class MmcMpc(MmcController):
-    """Predictive control after Disfani 2015, chapter 6: find the arm voltages that put the currents on their
-    references one step from now, (6.46)-(6.47), then insert the submodules that come closest.
+    """Predictive control of an MMC, after Disfani 2015, chapter 6.
+
+    It finds the arm voltages that put the currents on their references one step from now, (6.46)-(6.47), then
+    inserts the submodules that come closest.
 
         v_low*, v_up* = (v_dc / 2 - r i_leg - (l / Ts) (i_leg* - i_leg)) ± (K' i_ref + v_grid - (L' / Ts) i)
 

@@ -33,7 +33,9 @@ class Search:
     evaluated: list[int]  # in the order of their first evaluation
 
 
-def genetic_search(cost_of: Callable[[int], float], count: int, population: int, generations: int, seed: int, head_start: bool = True) -> Search:
+def genetic_search(
+    cost_of: Callable[[int], float], count: int, population: int, generations: int, seed: int, head_start: bool = True
+) -> Search:
     """A chromosome is a site's number in binary. Parents and children compete, and the better half survives.
 
     With a `head_start`, half of the first population are the lowest numbers, where the likely sites are.

@@ -17,7 +17,7 @@ from gridstep.results.recording import Recording
 from gridstep.results.result import Result, open_recording
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats
-from gridstep_core.units import format_quantity
+from gridstep_core.units import format_quantity, shown_unit
 
 _HERE = Path(__file__).parent
 
@@ -80,7 +80,8 @@ def _encoded(values: Floats) -> str:
 
 def _plot_data(title: str, unit: str, references: list[str], thinned: Thinned) -> dict[str, Any]:
     traces: list[Trace] = [trace for reference in references for trace in thinned.traces[reference]]
-    data = [{"name": trace.name, "t": _encoded(trace.t), "values": _encoded(trace.values)} for trace in traces]
+    unit, factor = shown_unit(unit)
+    data = [{"name": trace.name, "t": _encoded(trace.t), "values": _encoded(trace.values * factor)} for trace in traces]
     return {"title": title, "unit": unit, "traces": data}
 
 

@@ -2,6 +2,9 @@
 const data = JSON.parse(document.getElementById("data").textContent);
 const config = { responsive: true, displaylogo: false, doubleClick: "autosize", modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
 const colours = ["#0072b2", "#d55e00", "#009e73", "#56b4e9", "#e69f00", "#7fcdb8", "#cc79a7", "#555555"];
+// One width for all plots, so that their time axes line up.
+const longestName = Math.max(17, ...data.plots.map((plot) => Math.max(...plot.traces.map((trace) => trace.name.length))));
+const legendWidth = Math.min(65 + 7 * longestName, 360);
 
 function numbers(base64) {
   const text = atob(base64);
@@ -18,7 +21,7 @@ function plain(text) {
 function layout(xaxis, yaxis) {
   return {
     xaxis, yaxis, colorway: colours, showlegend: true, font: { size: 12 },
-    margin: { l: 70, r: 170, t: 22, b: 38, autoexpand: false },
+    margin: { l: 70, r: legendWidth, t: 22, b: 38, autoexpand: false },
   };
 }
 

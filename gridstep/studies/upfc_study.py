@@ -108,12 +108,21 @@ def _levels(network: Network, outlook: Outlook, options: Options) -> Outlook:
     return dataclasses.replace(outlook, periods=len(levels), interval_s=HOUR_S, series=series, weights=hours)
 
 
-def _search(benefit: Callable[[Site], float], sites: list[Site], options: Options, seed: int, head_start: bool = True) -> Search:
-    return genetic_search(lambda k: -benefit(sites[k]), len(sites), options.population, options.generations, seed, head_start)
+def _search(
+    benefit: Callable[[Site], float], sites: list[Site], options: Options, seed: int, head_start: bool = True
+) -> Search:
+    return genetic_search(
+        lambda k: -benefit(sites[k]), len(sites), options.population, options.generations, seed, head_start
+    )
 
 
 def _compare_numberings(
-    findings: Findings, benefit: Callable[[Site], float], numbered: list[Site], plain: list[Site], options: Options, best: float
+    findings: Findings,
+    benefit: Callable[[Site], float],
+    numbered: list[Site],
+    plain: list[Site],
+    options: Options,
+    best: float,
 ) -> None:
     rows: list[Sequence[Any]] = []
     lines, is_best = {}, functools.partial(math.isclose, best, rel_tol=1e-6)

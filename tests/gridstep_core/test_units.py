@@ -79,3 +79,8 @@ def test_any_text_gives_a_finite_number_or_a_message(text, unit):
         assert math.isfinite(parse_quantity(text, unit))
     except InputError as error:
         assert error.problems
+
+
+def test_prices_and_costs_are_shown_as_people_give_them():
+    assert format_quantity(50 / 3.6e9, "$/J") == "50 $/MWh"
+    assert format_quantity(0.5, "$/s") == "1800 $/h"

@@ -30,15 +30,20 @@ def list_shipped(
     elif name:
         known = [*document.shipped_names(), *catalogue.SHIPPED_KINDS]
         if name not in known:
-            raise InputError(f"nothing shipped is called '{name}'. {suggest(name, known, '`gridstep list` shows all.')}")
+            raise InputError(
+                f"nothing shipped is called '{name}'. {suggest(name, known, '`gridstep list` shows all.')}"
+            )
         print(document.read_document(document.SHIPPED / f"{name}.toml").text, end="")
     else:
+        width = 2 + max(map(len, (*document.shipped_names(), *catalogue.SHIPPED_KINDS)))
         print("Scenarios")
         for scenario in document.shipped_names():
-            print(f"  {scenario:24}{document.read_document(document.SHIPPED / f'{scenario}.toml').tables['title']}")
+            title = document.read_document(document.SHIPPED / f"{scenario}.toml").tables["title"]
+            print(f"  {scenario:{width}}{title}")
         print("\nBlocks")
         for kind in catalogue.SHIPPED_KINDS:
-            print(f"  {kind:24}{inspect.cleandoc(catalogue.shipped_block(kind).__doc__ or '').splitlines()[0]}")
+            summary = inspect.cleandoc(catalogue.shipped_block(kind).__doc__ or "").splitlines()[0]
+            print(f"  {kind:{width}}{summary}")
         print("\n`gridstep list NAME` shows a scenario's file or a block's fields.")
 
 
