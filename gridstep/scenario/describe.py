@@ -24,8 +24,10 @@ def _value(signal: Signal) -> Any:
     if signal.field.element not in (float, int, bool):
         return signal.field.element(int(data)).name.lower()
     if data.size > 1 and np.all(data == data.flat[0]):
-        return data.flat[0].item()
-    return data.tolist() if data.size <= _LARGEST_LISTED else f"{data.size} values"
+        data = np.asarray(data.flat[0])
+    if data.size > _LARGEST_LISTED:
+        return f"{data.size} values"
+    return data.tolist() if np.isfinite(data).all() else str(data.tolist())  # JSON has no infinity
 
 
 def _block(scenario: Scenario, task: Task) -> dict[str, Any]:

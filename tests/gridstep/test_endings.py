@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import gridstep
-from tests.support import GRIDSTEP, UNTIMED_FLAGS, cli, run
+from tests.support import GRIDSTEP, UNTIMED_FLAGS, cli, run, write
 
 CLOCK = '[blocks.a]\nkind = "clock"\nfile = "blocks.py"\n'
 STUCK = '[blocks.b]\nkind = "troubled"\nfile = "blocks.py"\n[events.e]\nat = 0.1\nset.b.trouble = 5\n'
@@ -98,3 +98,27 @@ def test_a_full_disk(scenario):
     assert gridstep.load("out").status == "fault"
     assert recorded_rows() > 5000
     assert sorted(path.name for path in Path("out").iterdir()) == ["result.json", "signals.arrows"]
+
+
+def test_a_limit_that_setup_makes_infinite_is_saved(scenario):
+    write(
+        "open.py",
+        """
+        from gridstep import Block, outlet, param
+
+        class Open(Block):
+            kind = "open"
+            limit: float = param("V", "No limit", default=0.0)
+            y: float = outlet("V", "Output")
+
+            def setup(self):
+                self.limit = float("inf")
+
+            def step(self):
+                self.y = min(3.0, self.limit)
+        """,
+    )
+    run(scenario('[blocks.a]\nkind = "open"\nfile = "open.py"\n'), out="out", python=True)
+    saved = gridstep.load("out")
+    assert saved.final == {"a.limit": None, "a.y": 3}
+    assert saved.summary["scenario"]["blocks"]["a"]["fields"]["limit"]["value"] == "inf"
