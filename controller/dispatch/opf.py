@@ -21,7 +21,7 @@ from gridstep_core.fields import Floats
 from plant.network.element import System
 from plant.network.model import Network
 
-MAX_BUS_PERIODS = 200_000
+MAX_BUS_PERIODS = 100_000  # each takes about 50 kB on AC
 
 
 @dataclass

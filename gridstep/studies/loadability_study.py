@@ -56,7 +56,7 @@ def run(study: Study) -> Findings:
     # The power flow has the last word, so a stage that it does not bear out is never the answer.
     best = max((stage for stage in scans if stage != "meshed"), key=lambda s: np.nan_to_num(scans[s].load_factor))
     settings = tunings[best].settings if best in tunings else {}
-    findings = _describe(network, tunings, scans, best, settings)
+    findings = _describe(network, tunings, scans, best, settings, options.light_load)
     if math.isnan(scans[best].load_factor):
         return findings.fail(
             Fault(f"the power flow passes a limit at light_load with any settings: {scans[best].limit}")
@@ -80,13 +80,18 @@ def _switches(network: Network, patterns: list[str], open_lines: frozenset[int])
 
 
 def _describe(
-    network: Network, tunings: dict[str, Tuning], scans: dict[str, Scan], best: str, settings: dict[str, Any]
+    network: Network,
+    tunings: dict[str, Tuning],
+    scans: dict[str, Scan],
+    best: str,
+    settings: dict[str, Any],
+    light_load: float,
 ) -> Findings:
     before, after = scans["given"].load_factor, scans[best].load_factor
     values = {"load_factor": after, "given_load_factor": before, "gain": after - before}
     findings = Findings(
-        f"With the settings in {SCENARIO_FILE} the power flow carries {after:.4f} times the load"
-        + (f"; with those given, {before:.4f} times." if math.isfinite(before) else "."),
+        f"With the settings in {SCENARIO_FILE} the power flow carries from {light_load:g} to {after:.4f} times the load"
+        + (f"; with those given, up to {before:.4f} times." if math.isfinite(before) else "."),
         values=values | {"stage": best},
         units={"given_load_factor": "", "load_factor": "", "gain": ""},
     )

@@ -31,7 +31,7 @@ def study(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")] = False,
     report: Annotated[bool, typer.Option(help="Write report.html.")] = True,
 ) -> None:
-    """Solve a network's power flow, or the study that its scenario names."""
+    """Solve a network's power flow, or optimise its dispatch or its equipment."""
     from gridstep.results.result import REPORT_FILE, new_directory
     from gridstep.scenario.document import parse_assignments
     from gridstep.studies import output

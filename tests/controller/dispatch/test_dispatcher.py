@@ -72,10 +72,8 @@ def test_an_event_is_met_by_the_next_plan(system):
 
 
 def test_the_circuit_s_primary_controllers_follow_the_plan():
-    write(
-        "ring.toml",
-        "format = 1\nextends = 'dc_ring_dispatch'\ncontrols = false\ncommunication = false\nchecks = false\nreport = false",
-    )
+    removed = "".join(f"\n{section} = false" for section in ("controls", "communication", "checks", "report"))
+    write("ring.toml", f"format = 1\nextends = 'dc_ring_dispatch'{removed}")
     table = {"kind": "convex_opf", "period": 1, "latency": 0.1}
     final, best = run("ring.toml", {"run.duration": 1.5, "dispatch.opf": table}).final, study("ring.toml", kind="opf")
     assert [final[f"{unit}.p"] for unit in best["units"]] == pytest.approx(column(best["units"], "p"), abs=5)

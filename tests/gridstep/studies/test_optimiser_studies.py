@@ -91,7 +91,7 @@ def test_twice_the_generation_is_as_two_of_each_generator():
         ({"horizon": "1000000 h"}, "at most 10,000"),
         ({"horizon": "24 kW"}, "the unit 'kW' does not fit"),
         ({"horizn": "24 h"}, "Did you mean 'horizon'"),
-        ({"horizon": "1000 h"}, "pass the limit of 200,000"),
+        ({"horizon": "1000 h"}, "pass the limit of 100,000"),
     ],
 )
 def test_bad_options(options, message):
