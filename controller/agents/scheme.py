@@ -45,7 +45,7 @@ class Scheme(Agent):
 
     def judge(self, own: float, shared: float) -> None:
         """Ends a round. The residual `own` is this agent's, and `shared` is one that all agents know."""
-        least, waiting, company = self.calm, False, 0
+        least, waiting, company = self.horizon, False, 0
         for slot in range(self.degree):
             if self.present(slot):
                 company += 1
@@ -56,9 +56,9 @@ class Scheme(Agent):
         if self.alone or not own <= self.tolerance:
             self.calm = 0
         elif waiting:  # old news proves nothing
-            self.calm = least
+            self.calm = min(self.calm, least + 1)
         else:
-            self.calm = min(least + 1, self.horizon)
+            self.calm = min(self.calm + 1, least + 1, self.horizon)
             self.fresh[:] = False
         for slot in range(self.degree):
             self.outbox[slot, CALM] = self.calm

@@ -26,7 +26,7 @@ IDLE = -1
 _NUMBERS = 1 << 20  # rounds and requests wrap, so that single precision counts them
 _SPARE_ROUNDS = 12  # as many messages in a row may be lost before an exchange is late
 _BEYOND_LIMIT = 100.0  # added to the price of a unit that is outside its limits, in pu
-_AT_LIMIT = 1e-9  # of the power scale
+_AT_LIMIT = 0.1  # of the tolerance. Any nearer, and a change in the losses would reopen the trade for ever
 
 
 class Trader(Scheme):
@@ -59,7 +59,7 @@ class Trader(Scheme):
     def trade(self, p: float, low: float, high: float, linear: float, quadratic: float) -> tuple[float, float]:
         """One round for a unit at `p`. Returns the change that is due now, and its residual."""
         self._take_answers()
-        plan, margin = p + self.owed, _AT_LIMIT * self.power_scale
+        plan, margin = p + self.owed, _AT_LIMIT * self.tolerance * self.power_scale
         own = (linear + 2.0 * quadratic * plan) / self.price_scale
         own += _BEYOND_LIMIT if plan > high + margin else -_BEYOND_LIMIT if plan < low - margin else 0.0
         slope = 2.0 * quadratic / self.price_scale
@@ -133,7 +133,7 @@ class Trader(Scheme):
         message = self.inbox[slot]
         gap, slopes = message[BID] - own, message[SLOPE] + slope
         amount = max(least, message[LEAST])
-        if amount <= _AT_LIMIT * self.power_scale:
+        if amount <= _AT_LIMIT * self.tolerance * self.power_scale:
             amount = gap / slopes if slopes > 0.0 else LARGE
         amount = min(amount, most, message[MOST])
         self._answer(slot, amount, (self.rounds + self.notice) % _NUMBERS)

@@ -26,6 +26,11 @@ class Graph:
         """Every member has as many, so that they all share one compiled step."""
         return max(1, *map(len, self.neighbours))
 
+    @cached_property
+    def first_rows(self) -> list[int]:
+        """Where each member's messages start in a table of all, which has no rows for empty slots."""
+        return [0, *itertools.accumulate(map(len, self.neighbours))]
+
     def parts(self) -> list[list[int]]:
         return components(len(self.names), self.edges)
 

@@ -14,6 +14,7 @@ from plant.communication.graph import Graph
 
 NEVER = 1e6  # the age of a message that has not come; ages stop here, where single precision still counts
 _WORKING = 7  # all three bits of a channel's condition
+_LEAST_INBOXES = 64
 _MAX_IN_FLIGHT = 50_000_000  # values
 
 
@@ -62,12 +63,12 @@ class MessageNetwork(Block):
         self.graph, self.width, self.addressed = graph, width, addressed
 
     def setup(self) -> None:
-        graph, slots = self.graph, self.graph.slots
+        graph, first = self.graph, self.graph.first_rows
         routes = [
             (
                 *(sender, receiver, link),
-                sender * slots + graph.neighbours[sender].index(receiver) if self.addressed else sender,
-                receiver * slots + graph.neighbours[receiver].index(sender),
+                first[sender] + graph.neighbours[sender].index(receiver) if self.addressed else sender,
+                first[receiver] + graph.neighbours[receiver].index(sender),
             )
             for link, ends in enumerate(graph.edges)
             for sender, receiver in (ends, ends[::-1])
@@ -76,7 +77,7 @@ class MessageNetwork(Block):
         in_flight = (self.lag + 1) * len(routes) * (self.width + 1)
         if in_flight > _MAX_IN_FLIGHT:
             raise InputError(f"delay: more than {_MAX_IN_FLIGHT:,} values would be under way; shorten it.")
-        inboxes = _padded(len(graph.names) * slots)
+        inboxes = _padded(max(len(graph.names), len(routes), _LEAST_INBOXES))
         self.routes = np.zeros((inboxes, 5), np.int64)
         self.routes[: len(routes)] = np.reshape(routes, (-1, 5))
         self.joined, self.link_up, self.online = np.ones((3, inboxes), bool)

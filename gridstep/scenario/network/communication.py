@@ -82,9 +82,15 @@ def add_carrier(
 
 def wire_agent(draft: Draft, carrier: str, member: int, agent: str, online: Signal | None) -> None:
     assembly = draft.assembly
+    first_rows = assembly.tasks[carrier].record.block.graph.first_rows  # type: ignore[attr-defined]
     for whole, part in (("sent", "outbox"), ("received", "inbox"), ("ages", "age")):
         signal, end = assembly.signal(f"{carrier}.{whole}"), assembly.signal(f"{agent}.{part}")
         first = member * end.data.size
+        if part != "outbox" or end.data.ndim == 2:  # only the slots that have a neighbour
+            first = first_rows[member] * end.data[0].size
+            end = dataclasses.replace(end, data=end.data[: first_rows[member + 1] - first_rows[member]])
+        if not end.data.size:
+            continue
         data = signal.data[first : first + end.data.size].reshape(end.shape)
         piece = dataclasses.replace(signal, name=f"{signal.name}[{first}]", data=data)
         assembly.wire(*((end, piece) if whole == "sent" else (piece, end)))

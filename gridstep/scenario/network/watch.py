@@ -43,7 +43,7 @@ def _add_watch(draft: Draft, name: str, agents: list[str]) -> None:
     # So no run passes with an answer that the agents never agreed on.
     check = {"kind": "final", "signal": f"{name}.converged", "target": 1, "tolerance": 0}
     _suggest(draft.document.tables, ("checks", f"{name}_converged"), check)
-    plot = [f"{name}.log_residual", f"{name}.converged"]
+    plot = [f"{name}.log_residual", f"{name}.converged", f"{name}.alone"]
     _suggest(draft.document.tables, ("report", "plots", f"Convergence of {name}"), plot)
 
 
