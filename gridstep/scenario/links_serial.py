@@ -57,7 +57,8 @@ class _FramedLink(Link[_Table]):
     def serve(self, stepper: Stepper, say: Callable[[str], None], stopping: Callable[[], bool]) -> None:
         port = self.open_port(False) if self.inherited is None else Port(0, "the host")
         with contextlib.closing(port):
-            SerialDevice(stepper, port, isinstance(self, UdpLink), say).serve(stopping)
+            is_awaited = 1e9 * self.rules.wait_s > self.part.period_ns
+            SerialDevice(stepper, port, isinstance(self, UdpLink), say, is_awaited).serve(stopping)
 
 
 class SerialLink(_FramedLink[SerialTable]):

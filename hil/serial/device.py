@@ -22,6 +22,7 @@ SERVER = table("fault framer stepper status input_bytes output_bytes heard_ns ot
 _NAME = b"gridstep device"
 _RETURN_EVERY_NS = 10_000_000  # for signals and the watchdog
 _WRITE_S = 0.25
+_FOR_EVER = 1 << 62
 
 
 def serve_steps(server: Any) -> None:
@@ -76,9 +77,12 @@ def _answer(server: Any, framer: Any) -> None:
 
 
 class SerialDevice:
-    """`say` gets a line for each change of state."""
+    """`say` gets a line for each change of state. With `is_awaited`, a late answer holds even a real-time host up."""
 
-    def __init__(self, stepper: Stepper, port: Port, is_udp: bool, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, stepper: Stepper, port: Port, is_udp: bool, say: Callable[[str], None], is_awaited: bool = False
+    ) -> None:
+        self._is_awaited = is_awaited
         self._stepper, self._port, self._say, part = stepper, port, say, stepper.part
         self._framer = Framer(max(part.input_bytes, part.output_bytes + STATUS_BYTES), port.file, is_udp)
         self._replies = Framer(0, port.file)  # apart, so that the last answer stays for a repeated step
@@ -119,9 +123,11 @@ class SerialDevice:
         part = self._stepper.part
         if frame_type == frames.HELLO and payload:
             if payload[0] == frames.VERSION and len(payload) == frames.HELLO_PAYLOAD.size:
-                _, _, map_hash, setup_hash, watchdog_ms, _ = frames.HELLO_PAYLOAD.unpack(payload)
+                _, is_paced, map_hash, setup_hash, watchdog_ms, _ = frames.HELLO_PAYLOAD.unpack(payload)
                 if (map_hash, setup_hash) == (part.map_hash, part.setup_hash) and session != self._session:
                     self._session, self._watchdog_ns = session, 10**6 * watchdog_ms
+                    # Spinning at both ends is quicker on average, but leaves the kernel no core, so more are late.
+                    self._framer.table.spins_to_skip = _FOR_EVER if is_paced and not self._is_awaited else 0
                     self._stepper.reset()
                     self._become(Status.RUNNING, "a host has connected.")
             fields = (frames.VERSION, part.map_hash, part.setup_hash, part.input_bytes, part.output_bytes)
