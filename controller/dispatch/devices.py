@@ -151,6 +151,10 @@ class Devices:
         wanted, least = demand[self.flexible], column(network.loads, "power_min")[self.flexible]
         self.shed.bound(0.0, np.maximum(wanted - least, 0.0) / np.where(wanted > 0, wanted, 1.0))
 
+    def gap(self, lower: float, upper: float) -> float:
+        """Between two bounds on the cost, as a share of it; of a small cost, if it is next to nothing."""
+        return (upper - lower) / max(abs(lower), 1e-3 * self.price_scale * self.energy)
+
     def load_range(self) -> tuple[Floats, Floats]:
         """Of all loads together, per unit: p and q without shedding, and with all that may be shed."""
         full = np.array([self._demand_p.value, self._demand_q.value])

@@ -108,7 +108,7 @@ class Negotiation:
             lower = demand.cost + _cost(offers) + self._energy * float(np.sum(bids * shortfall))  # (4.14)
             settled = self._settle(demand, followed)
             upper = settled.cost + _cost(followed) if settled else math.inf  # (4.15)
-            gap = (upper - lower) / max(abs(lower), 1e-3 * self._price_scale * self._energy)
+            gap = self.utility.opf.devices.gap(lower, upper)
             found.converged = abs(gap) <= rules.tolerance
             if settled and (found.converged or not best or upper < best[0]):
                 best = upper, demand, settled, followed

@@ -32,8 +32,7 @@ def convex(model: ConvexOpf) -> Planner:
         verdict = model.solve(outlook)
         if not verdict.plan:
             raise verdict.failure()
-        cost = verdict.plan.cost
-        return Outcome(verdict.plan, abs(cost - verdict.lower_bound) / abs(cost) if verdict.relaxed and cost else 0.0)
+        return Outcome(verdict.plan, verdict.gap)
 
     return planner
 

@@ -30,6 +30,7 @@ class Verdict:
     fault: Fault | None = None
     inexact_lines: dict[str, Floats] = field(default_factory=dict)  # W that vanish, in each period
     overfull: list[str] = field(default_factory=list)
+    gap: float = 0.0  # from the plan's cost down to the lower bound, as a share
 
     @property
     def exact(self) -> bool:
@@ -49,7 +50,7 @@ class Verdict:
         places += [f"in {len(lines) - _NAMED} more lines"] * (len(lines) > _NAMED)
         places += [f"in {name}, by charging and discharging at once" for name in self.overfull]
         return (
-            f"The relaxation is not exact, so its cost of {self.lower_bound:,.2f} $ is only a lower bound: "
+            f"The relaxation is not exact, so its cost of {self.lower_bound:z,.2f} $ is only a lower bound: "
             f"it burns power in losses that do not exist {', '.join(places)}."
         )
 
@@ -94,4 +95,6 @@ class ConvexOpf:
             verdict.plan = self._nonlinear.solve(outlook)
         except Fault as fault:
             verdict.fault = fault
+        if verdict.plan and verdict.relaxed:
+            verdict.gap = max(0.0, model.devices.gap(verdict.lower_bound, verdict.plan.cost))
         return verdict

@@ -12,6 +12,8 @@ from gridstep.studies.plans import describe_plan, span
 from gridstep.studies.setting import Periods, setting
 from gridstep.studies.study import Study
 
+_CLOSED = 1e-6  # of the cost
+
 
 def run(study: Study) -> Findings:
     network, outlook, terms = setting(study, study.options(Periods))
@@ -32,8 +34,12 @@ def run(study: Study) -> Findings:
         findings.message = f"The relaxation is exact, so {plan.cost:,.2f} $ {span(plan)} is the global optimum."
     elif plan:
         findings.message = f"The nonlinear solve found a physical plan that costs {plan.cost:,.2f} $ {span(plan)}."
-        findings.notes.append(verdict.why_inexact())
-        findings.units["lower_bound"] = "$"
+        if verdict.relaxed:
+            findings.message += " It meets the lower bound, so it is the global optimum." * (verdict.gap < _CLOSED)
+            findings.notes.append(verdict.why_inexact())
+            findings.units["lower_bound"] = "$"
+        else:
+            findings.notes.append("The convex solver found no answer, so there is no lower bound.")
     else:
         findings.fail(verdict.failure())
     return describe_plan(findings, plan) if plan else findings

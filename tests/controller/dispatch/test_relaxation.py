@@ -63,8 +63,15 @@ def test_an_inexact_relaxation_is_followed_by_a_nonlinear_solve():
     found = study("dc6_opf", changes)
     assert (found["status"], found["exact"], found["physical"]) == ("solved", False, True)
     assert found["lower_bound"] == pytest.approx(-10_000, rel=1e-6) and "only a lower bound" in found["notes"][0]
+    assert "global optimum" not in found["message"]
     assert found["cost"] == pytest.approx(study("dc6_opf", changes, kind="opf")["cost"])
     assert column(found["units"], "p").sum() == pytest.approx(2e3 + found["loss"], abs=0.01) and found["loss"] < 50
+
+
+def test_free_power_makes_it_inexact_but_a_physical_plan_meets_the_bound():
+    found = study("dc6_storage", {"gen1.cost_linear": 0})
+    assert not found["exact"] and "global optimum" in found["message"]
+    assert found["cost"] == pytest.approx(found["lower_bound"], rel=1e-6)
 
 
 def test_an_infeasible_relaxation_names_the_limits():
