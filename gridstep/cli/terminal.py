@@ -132,7 +132,7 @@ def show_verdict(result: Result, report_path: str | None) -> None:
         typer.echo(f"{'':{width + 10}}{line}")
     for name, figures in beside_loop.items():
         show_row(figures["passed"], name, figures["message"])
-    for check in result.checks if result.status != "interrupted" else ():
+    for check in result.checks if summary["steps"] and result.status != "interrupted" else ():
         show_row(check["passed"], check["name"], check["message"])
     for note in summary["notes"]:
         typer.echo(f"  note  {note}")
