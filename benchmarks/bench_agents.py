@@ -20,7 +20,7 @@ SCHEMES = {
 
 
 def round_us(kind, count):
-    """The median, of the agents, their messages and their watch. The plant stands still, since its cost is not theirs."""
+    """The median, for the agents, their messages and their watch. The plant stands still: its cost is not theirs."""
     sketch, values = SCHEMES[kind]
     tables = sketch(0, count).tables
     tables["network"]["period"] = ROUNDS

@@ -200,7 +200,7 @@ class Balancer(Sweeper, BusAgent):
         for attachment, here, loads in zip(attachments, units, at_buses(group, network.loads), strict=True):
             for row, unit in enumerate(here):
                 name, forming = unit.name, forms(network, unit)
-                fill(cls, attachment, row, forming=forming)
+                fill(cls, attachment, row, forming=forming, unit_online=f"{name}.connected")
                 if is_ac:
                     fill(cls, attachment, row, q=f"{name}.q", q_planned=f"{name}.q_set")
                     fill(cls, attachment, row, q_min=unit.q_min, q_max=unit.q_max)

@@ -16,7 +16,7 @@ class MarketAgent(LinesAgent, CostsAgent):
     """Offers are numbered units first, then loads. A load offers a negative power, in pu like a unit's."""
 
     penalty: float = param("", "Gain on a disagreement about a line's flow; by default by the network", gt=0)
-    relaxation: float = param("", "Share of each message that it takes in", default=0.8, gt=0, lt=1)
+    relaxation: float = param("", "Share of each message that it takes in", default=0.5, gt=0, lt=1)
     value_linear: Floats = param("$/J", "Of each load", default=0.0, shape="room")
     value_quadratic: Floats = param("$/J/W", "Of each load", default=0.0, ge=0, shape="room")
 

@@ -45,6 +45,7 @@ class PairwiseDispatch(Trader):
         if (self.calm >= self.horizon or self.rounds == 0) and unfollowed > 0.5 * self.tolerance:
             self.p_set, self.calm = self.p_set + missed, 0
         low, high = max(self.p_floor, -LARGE), min(self.p_available, LARGE)
+        low, high = (low, high) if self.online else (0.0, 0.0)
         due, residual = self.trade(self.p_set, low, high, self.cost_linear, self.cost_quadratic)
         self.p_set += due
         self.incremental_cost = self.cost_linear + 2.0 * self.cost_quadratic * self.p_set
@@ -65,5 +66,5 @@ class PairwiseDispatch(Trader):
         attachments, settings = super().configure(group), cls.trade_settings(group, units, demand)
         for attachment, unit in zip(attachments, units, strict=True):
             attachment.values |= settings | {"forming": forms(network, unit)}
-            attachment.inputs["p_planned"] = f"{unit.name}.p_set"
+            attachment.inputs |= {"p_planned": f"{unit.name}.p_set", "online": f"{unit.name}.connected"}
         return attachments

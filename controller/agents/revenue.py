@@ -11,7 +11,6 @@ from controller.agents.waves import CURVE, absorb, clear, given, set_curve, set_
 from gridstep_core.fields import Bools, Floats, param, scratch, state
 
 POTENTIAL, CURRENT = OUTFLOW + 1, OUTFLOW + 2  # of a message: in the middle of the segment
-_RELAXATION = 0.8
 _LEAST_RISE = 0.01  # of the penalty
 
 
@@ -21,6 +20,7 @@ class RevenueAgent(FeederAgent, CostsAgent):
     tariff: float = param("$/J", "Paid for its units' energy, besides a negative cost_linear", default=0.0)
     penalty: float = param("", "Gain on a disagreement about a current; by default by the network", gt=0)
     voltage_penalty: float = param("", "The same for a voltage", gt=0)
+    relaxation: float = param("", "Share of each message that it takes in", default=0.5, gt=0, lt=1)
 
     modelled: Bools = state("", "The segment to this neighbour is in its model", shape="slots")
     drawn: float = state("", "Current that leaves its bus besides what the model's segments carry")
@@ -56,9 +56,9 @@ class RevenueAgent(FeederAgent, CostsAgent):
             if self.modelled[slot]:
                 memory, half_r = self.memory[slot], 0.5 * self.along[slot, WHOLE]
                 if self.age[slot] == 0.0 and self.inbox[slot, CURRENT] != 0.0:
-                    apart = absorb(memory, self.inbox[slot], POTENTIAL, _RELAXATION)
+                    apart = absorb(memory, self.inbox[slot], POTENTIAL, self.relaxation)
                     apart *= math.sqrt(self.voltage_penalty / self.penalty)
-                    residual = max(residual, apart, absorb(memory, self.inbox[slot], CURRENT, _RELAXATION))
+                    residual = max(residual, apart, absorb(memory, self.inbox[slot], CURRENT, self.relaxation))
                 give = 1.0 / (self.penalty + self.voltage_penalty * half_r * half_r)
                 weight = self.voltage_penalty * give
                 base += self.penalty * give * memory[CURRENT] + weight * half_r * memory[POTENTIAL]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from controller.group import Agent, Attachment, Group
+from gridstep_core.errors import InputError
 from gridstep_core.fields import Bools, Floats, inlet, outlet, param, state
 
 CALM = 0  # the first value of every message
 UNSOLVED = 1.0  # the residual of an agent that cannot work on its problem
 _SILENT_ROUNDS = 30  # with half of all messages lost, as many in a row are lost once in 1e9 rounds
 _SPARE_CALM = 8
+_STRUCTURE = {"degree", "rank", "members", "room", "ways", "shunts", "unit_count", "load_count", "line_count"}
 
 
 def clip(value: float, low: float, high: float) -> float:
@@ -69,6 +71,8 @@ class Scheme(Agent):
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:
         assert group.graph
+        if given := sorted(_STRUCTURE & group.values.keys()):
+            raise InputError(f"{given[0]}: this comes from the network; remove it.")
         # Failures can stretch the graph into a line, and a calm neighbour takes a round trip to learn of trouble.
         horizon = len(group.members) + 2 * group.lag_rounds + _SPARE_CALM
         common = {"horizon": horizon, "silence": _SILENT_ROUNDS + group.lag_rounds}

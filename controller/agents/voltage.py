@@ -17,6 +17,7 @@ from controller.supervisory.consensus import average
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, outlet, param, scratch, state
 from plant.communication.messages import NEVER
+from plant.network.units import Converter
 
 FOOTROOM, HEADROOM, RAISE, RESIDUAL = range(PAYLOAD, PAYLOAD + 4)  # in a view, each is the worst below
 RATIO, WIDTH = CURRENT + 1, CURRENT + 2
@@ -233,6 +234,12 @@ class VoltageRegulation(RevenueAgent):
         if group.values["strategy"] == Strategy.REVENUE and not scale:
             raise InputError("no unit earns anything; give the table a `tariff`, or the units a negative cost_linear.")
         ratings = sum(unit.p_max for unit in units) or power_scale(group)
+        converter = cls.converter(group)
+        if (room := converter.p_max if isinstance(converter, Converter) else -converter.p_min) < ratings and units:
+            group.warnings.append(
+                f"{converter.name} can take {room + 0.0:g} W, and the units can give {ratings:g} W. "
+                "These agents curtail for the voltage only, so at light load they can overload it."
+            )
         common = {"coupling": consensus.design(group.graph)[0], "mean_rating": ratings / len(attachments)}
         # Currents count in a unit's mean rating, and voltages in what that current drops over a mean segment.
         penalty = _PENALTY * max(len(units), 1) * power_scale(group) / ratings

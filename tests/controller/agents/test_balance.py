@@ -83,5 +83,6 @@ def test_delay_loss_and_a_failed_agent():
 
 
 def test_refusals():
+    assert "degree: this comes from the network" in refusal("balance_case14", {"balance.degree": 9})
     assert "gen1 and gen2 both hold the voltage" in refusal("balance_case14", {"gen2.control": "slack"})
     assert "an agent at each bus, and gen1 is none" in refusal("balance_case14", {"balance.units": ["gen*"]})

@@ -58,7 +58,7 @@ def test_limits_that_leave_no_solution_are_reported():
 
 @pytest.mark.parametrize(("seed", "size", "rough"), [(0, 5, False), (7, 8, True), (2, 16, False), (5, 50, False)])
 def test_random_networks(seed, size, rough):
-    outcome, error = trials.dc_opf(seed, size, 15_000 if rough else 5000, rough=rough)
+    outcome, error = trials.dc_opf(seed, size, 8000, rough=rough)
     assert outcome["agents.converged"] and error < 0.005
 
 

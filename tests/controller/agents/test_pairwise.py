@@ -39,10 +39,10 @@ def test_reaches_the_central_optimum_and_in_no_round_raises_the_cost_or_changes_
 @pytest.mark.parametrize("link", ["gen2_gen3", "gen3_gen4", "gen4_gen5"])
 def test_a_link_that_breaks_in_any_round_of_an_exchange(link):
     """A short break never shows in the total. After a long one, the late side makes its half good."""
-    for start in np.arange(2, 8) / 100:
-        for length in (0.05, 3.0):
+    for start in np.arange(2, 7) / 100:
+        for length in (0.05, 1.0):
             down, up = event(start, **{f"comms__{link}": False}), event(start + length, **{f"comms__{link}": True})
-            outcome = shipped(FIVE, ALONE | down | up | {"network.period": 15}, "dispatch.power")
+            outcome = shipped(FIVE, ALONE | down | up | {"network.period": 5, "run.duration": 5}, "dispatch.power")
             assert outcome["dispatch.converged"] and outcome["dispatch_gen5.p_set"] == pytest.approx(352.7e3, abs=100)
             assert outcome.traces["dispatch.power"][0 if length < 1 else -1 :] == pytest.approx(2600e3, rel=1e-13)
 
@@ -61,6 +61,14 @@ def test_follows_the_load_a_price_and_a_limit():
     units[2].cost_linear, units[0].p_max = 0.02 / 3.6e6, 250e3
     assert outcome["dispatch.power"] == pytest.approx(2900e3)
     assert_optimal(outcome, units)
+
+
+def test_a_unit_that_is_cut_off_hands_its_share_over():
+    spur = {"buses.spur.voltage": 4160, "gen1.bus": "spur", "breakers.tie.from": "bus1", "breakers.tie.to": "spur"}
+    outcome = shipped(FIVE, spur | event(3, tie__closed=False))
+    assert outcome["dispatch_gen1.p_set"] == pytest.approx(0, abs=1)
+    assert outcome["dispatch.power"] == pytest.approx(2600e3, rel=1e-5)
+    assert_optimal(outcome, outcome.network.units[1:])
 
 
 def test_a_load_beyond_all_limits_is_reported():

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from controller.agents.estimation import lowest_between
 from tests.controller.agents import trials
-from tests.controller.agents.runs import event, refusal, shipped
+from tests.controller.agents.runs import event, refusal, run_agents, shipped
+from tests.networks import line, scenario_of
 
 EXTREMES = "network.v_min_pu", "network.v_max_pu"
 GRIDS = "dc_feeders_radial", "dc_feeders_meshed"
@@ -86,6 +87,24 @@ def test_the_estimate_is_never_above_a_bus_between_two_agents(sections, entering
     along = np.array([resistances.sum(), resistances[0], resistances[:2].sum(), resistances[:-2].sum()])
     dip = lowest_between(0.0, entering, voltages[-1], -currents[-1], along)
     assert min(dip, voltages[0], voltages[-2]) <= voltages[:-1].min() + 1e-9
+
+
+def test_behind_an_interlinking_converter():
+    tables = {
+        "network": {"plant": "quasi_static", "voltage": 400},
+        "buses": {"ac": {}, "head": {"type": "dc"}, "end": {"type": "dc"}},
+        "lines": {"feeder": line("head", "end", 0.1)},
+        "grids": {"utility": {"bus": "ac"}},
+        "converters": {"ic": {"ac_bus": "ac", "dc_bus": "head", "rating": 5e5, "control": "dc_slack"}},
+        "solar": {"pv": {"bus": "end", "rating": 3e5}},
+    }
+    for strategy in ("equal", "revenue"):
+        outcome = run_agents(tables, "voltage_regulation", 1500, strategy=strategy, tariff=1e-7)
+        assert outcome["pv.p"] == pytest.approx(419.6 * (419.6 - 380.4) / 0.1, rel=1e-3)
+
+    tables["converters"]["ic"]["rating"], tables["solar"]["pv"]["p_set"] = 1e5, 0
+    warnings = scenario_of(1, controls={"agents": {"kind": "voltage_regulation"}}, **tables).warnings
+    assert "ic can take 100000 W, and the units can give 300000 W" in warnings[0]
 
 
 def test_refusals():
