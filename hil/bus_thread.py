@@ -16,8 +16,19 @@ from gridstep_core.errors import Fault, GridstepError
 from gridstep_core.mailbox import Mailbox
 from gridstep_core.tracebacks import describe_exception
 from gridstep_core.units import format_quantity
-from hil import bus as control
-from hil.bus import BEFORE_FIRST_TICK, CONTROL_COUNT, ECHO, TICK, TICK_COUNT, State, host_end, ticks_between
+from hil.bus import (
+    BEFORE_FIRST_TICK,
+    CONTROL_COUNT,
+    DEVICE_MAP,
+    ECHO,
+    SATURATED,
+    STATUS,
+    TICK,
+    TICK_COUNT,
+    State,
+    host_end,
+    ticks_between,
+)
 from hil.stepper import Status
 
 if TYPE_CHECKING:
@@ -121,16 +132,16 @@ class BusThread(threading.Thread):
     def _is_welcome(self) -> bool:
         if not self._fresh[self._places].all():
             return False
-        theirs, ours = int(self.received[control.DEVICE_MAP]), self._link.map_hash
+        theirs, ours = int(self.received[DEVICE_MAP]), self._link.map_hash
         if theirs not in (0, ours):
             raise Fault(
                 f"the device has another signal map or other parameters: hash {theirs:08x}, against the scenario's "
                 f"{ours:08x}. `gridstep check` prints the map; start the device from this scenario."
             )
-        if self.received[control.STATUS] in (Status.SAFE, Status.FAULT) and self._since_try_s() > _REPEAT_S / 2:
+        if self.received[STATUS] in (Status.SAFE, Status.FAULT) and self._since_try_s() > _REPEAT_S / 2:
             self._session = self._session % 255 + 1  # by chance it may be the one that made the device safe
         is_echoed = not self._has_echo or self.received[ECHO] == BEFORE_FIRST_TICK
-        return bool(is_echoed and self.received[control.STATUS] == Status.RUNNING)
+        return bool(is_echoed and self.received[STATUS] == Status.RUNNING)
 
     def run(self) -> None:
         try:
@@ -208,7 +219,7 @@ class BusThread(threading.Thread):
         is_paced, tick = self._link.is_paced, self._tick
         if self._has_echo:
             tick += ticks_between(tick, self.received[ECHO])
-        status = self.received[control.STATUS]
+        status = self.received[STATUS]
         is_whole = self._is_sent and self._fresh[self._places].all() and self._bus.is_coherent()
         if not status:
             if not max(self._answered, 0) <= tick <= self._tick or (tick == self._answered and not self._is_quiet):
@@ -232,7 +243,7 @@ class BusThread(threading.Thread):
     def _send_safe(self) -> bool | None:
         link, bus = self._link, self._bus
         self.sent[CONTROL_COUNT:] = self._safe_values
-        has_status = control.STATUS in bus.received
+        has_status = STATUS in bus.received
         deadline_s, sends, self._tried_ns = time.monotonic() + link.rules.safe_wait_s, 0, 0
         while time.monotonic() < deadline_s and not (link.stand_in and link.stand_in.failure()):
             if self._since_try_s() > _REPEAT_S + 2 * link.rules.wire_time_s:
@@ -241,7 +252,7 @@ class BusThread(threading.Thread):
             if has_status or not bus.polls:
                 self._receive(self._pause_s)
             if has_status:
-                if sends and self.received[control.STATUS] != Status.RUNNING:
+                if sends and self.received[STATUS] != Status.RUNNING:
                     return True
             elif sends and ((delivered := bus.is_delivered()) or (delivered is None and sends >= _SAFE_REPEATS)):
                 return delivered
@@ -257,7 +268,7 @@ class BusThread(threading.Thread):
             self._bus.close()
 
     def figures(self) -> dict[str, Any]:
-        bus, on_device = self._bus, int(self.received[control.SATURATED])
+        bus, on_device = self._bus, int(self.received[SATURATED])
         return {
             "retries": self._retry_count,
             "rejected": bus.rejected_count,

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pydantic import Field
 
-from controller import primary
 from controller.group import Agent, Attachment, Group, UnitController
+from controller.primary import KINDS as PRIMARY_KINDS
 from gridstep.scenario.catalogue import UserFiles, shipped_block
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.network.communication import CommunicationTable, add_carrier, read_graph, wire_agent
@@ -77,7 +77,7 @@ class Controls:
     def add_primaries(self, driven: set[str]) -> None:
         """Give each unit whose bridge nothing drives the block for its control."""
         driven = driven | {target for attached in self.attached for target in attached.attachment.outputs.values()}
-        for kind in primary.KINDS:
+        for kind in PRIMARY_KINDS:
             block_class = shipped_block(kind)
             assert issubclass(block_class, UnitController)
             for unit in block_class.default_members(self._network):
