@@ -24,10 +24,11 @@ def row(scheme, seeds, rough):
             else:
                 missed.append((seed, size))
     cells = f"{len(counts)} of {len(counts) + len(missed)}", f"{statistics.median(counts):.0f}", max(counts)
-    return f"| {scheme} | {rough} | {' | '.join(map(str, cells))} | {max(errors):.0e} | {missed or ''}"
+    return f"| {scheme} | {seeds} | {rough} | {' | '.join(map(str, cells))} | {max(errors):.0e} | {missed or ''}"
 
 
 if __name__ == "__main__":
-    print("| scheme | delay and loss | converged | median rounds | most rounds | largest error |")
+    print("| scheme | seeds | rough | converged | median rounds | most rounds | largest error |")
     for name in sys.argv[1:] or ROUNDS:
-        print(row(name, range(4), rough=False), row(name, (4, 5), rough=True), sep="\n", flush=True)
+        for seeds, rough in (((0, 1, 2, 3), False), ((4, 5), True), ((20, 21), False)):
+            print(row(name, seeds, rough), flush=True)
