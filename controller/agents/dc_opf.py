@@ -116,5 +116,5 @@ def _gains(group: Group, values: dict[str, Any]) -> dict[str, float]:
     ohms = statistics.fmean(line.resistance for line in lines) if lines else math.inf
     resistance = clip(ohms * values["power_scale"] / group.members[0].voltage ** 2, _LEAST_RESISTANCE, 1.0)
     ramp = _RAMP_HORIZONS * values["horizon"] * (1 + group.lag_rounds) * group.period_s
-    penalty = _PENALTY * min(1 + group.lag_rounds, 3)  # late messages let prices swing more
+    penalty = _PENALTY * (2 if group.lag_rounds else 1)  # late messages let prices swing more
     return {"penalty": penalty, "voltage_penalty": 0.5 * _PENALTY / resistance**2, "ramp": ramp}

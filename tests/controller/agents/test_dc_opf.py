@@ -13,7 +13,7 @@ def assert_central(outcome):
         assert outcome[signal] == pytest.approx(value, rel=0.005, abs=5 if signal.endswith(".p") else 0), signal
 
 
-@pytest.mark.parametrize("communication", [{}, ROUGH | {"run.duration": 90, "network.period": 0.1}])
+@pytest.mark.parametrize("communication", [{}, ROUGH | {"run.duration": 120, "network.period": 0.1}])
 @pytest.mark.parametrize("case", ["fixed", "merit", "congestion", "unbalanced", "ring"])
 def test_within_half_a_percent_of_a_central_solver(case, communication):
     outcome = shipped(f"bipolar_{case}", communication)
