@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ FORMAT = 1
 SHIPPED = ROOT / "configs"
 _MAX_MEBIBYTES = 16
 _FILE_KEYS = ("file", "case", "dbc", "map")
+_choose_file: ContextVar[Callable[[Path], Path]] = ContextVar("choose_file", default=lambda path: path)
 
 
 @dataclass
@@ -27,6 +30,7 @@ class Document:
     tables: dict[str, Any]
     overrides: dict[str, Any] = field(default_factory=dict)
     late_overrides: dict[str, Any] = field(default_factory=dict)  # for elements that other files bring
+    profile_columns: dict[tuple[Any, ...], Any] = field(default_factory=dict, repr=False)  # those read so far
 
     @property
     def label(self) -> str:
@@ -34,7 +38,18 @@ class Document:
         return self.path.stem if self.path.parent == SHIPPED else str(self.path)
 
     def beside(self, name: str) -> Path:
-        return self.path.parent / name
+        """Every file name in a scenario goes through here."""
+        return _choose_file.get()(self.path.parent / name)
+
+
+@contextmanager
+def choosing_files(choose: Callable[[Path], Path]) -> Iterator[None]:
+    """Meanwhile `choose` sees each file that a scenario names, and may put another in its place."""
+    token = _choose_file.set(choose)
+    try:
+        yield
+    finally:
+        _choose_file.reset(token)
 
 
 def shipped_names() -> list[str]:
@@ -139,6 +154,11 @@ def apply_override(document: Document, key: str, value: Any, settings: Iterable[
     homes = [section for section, named in elements.items() if name in named]
     if not path:
         raise InputError("write NAME.FIELD=VALUE, as in run.duration=2.")
+    if name in sections and len(path) == 1 and value is False:
+        if elements.get(name, {}).pop(path[0], None) is None:
+            raise InputError(f"there is no [{key}] to remove. {suggest(path[0], elements.get(name, {}))}")
+        document.overrides[key] = value
+        return
     if name in settings or (name in sections and (len(path) > 1 or isinstance(value, dict))):
         path = [name, *path]
     elif len(homes) == 1:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
 from gridstep.scenario.network.controls import Controls, mark_broken
+from gridstep.scenario.network.doubts import doubts
 from gridstep.scenario.network.reader import NetworkReader
 from gridstep.scenario.network.start import at_first_profile_values
 from gridstep.scenario.network.watch import add_watches
@@ -15,6 +16,7 @@ from plant.network.model import Network
 from plant.network.passive import Bus, Load
 from plant.network.units import Unit
 from plant.nodal.block import NetworkPlant
+from plant.powerflow.flow import NoSolution
 from plant.powerflow.plant import QuasiStatic
 
 # A network has far more signals than anybody reads. The others are recorded when the scenario names them.
@@ -27,6 +29,7 @@ class NetworkSections(Extension):
         self._reader = NetworkReader(draft)
         self.network = self._reader.network
         self._controls: Controls | None = None
+        self._has_no_start = False
 
     def before_blocks(self) -> None:
         draft, entries = self.draft, self._reader.entries
@@ -40,6 +43,9 @@ class NetworkSections(Extension):
                 self._controls = Controls(draft, self.network)
         if self._controls:
             self._controls.add_tables()
+            assert self.network
+            own = {attached.element for attached in self._controls.attached}  # such a block may read any set-point
+            draft.warnings += doubts(draft.document, self.network, own)
             if self._reader.settings.plant == "circuit":
                 self._controls.add_primaries(set(self._reader.sources))
             return
@@ -53,8 +59,11 @@ class NetworkSections(Extension):
         with located("period"):
             every_steps = draft.whole_steps(self._reader.settings.period or draft.assembly.timebase.step_s)
         plant = Circuit(network) if self._reader.settings.plant == "circuit" else QuasiStatic(network)
-        with at_first_profile_values(draft, network, self._reader.sources):
-            plant.install(draft.assembly, "network", every_steps)
+        with at_first_profile_values(draft, network):
+            try:
+                plant.install(draft.assembly, "network", every_steps)
+            finally:
+                self._has_no_start = plant.has_no_start
         draft.warnings += plant.warnings
         draft.unrecorded.add("network.dead_buses")
         for element in network.elements.values():
@@ -68,6 +77,11 @@ class NetworkSections(Extension):
             for target, source in self._reader.sources.items():
                 with self.draft.problems.at(target):
                     self.draft.assembly.wire(self.draft.signal(source), self.draft.signal(target))
+
+    def after_wiring(self) -> None:
+        messages = self.draft.problems.messages
+        if self._has_no_start and len(messages) == 1:  # mistakes come first
+            raise NoSolution(f"{self.draft.document.label}: {messages[0]}")
 
     def notes(self) -> list[str]:
         blocks = {name: task.record.block for name, task in self.draft.assembly.tasks.items()}

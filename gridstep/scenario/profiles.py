@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gridstep.csv_tables import Table, read_table
+from gridstep.scenario.document import Document
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.validation import Model
 from gridstep.timestamps import is_timestamp, seconds_from_first
@@ -30,22 +31,48 @@ class ProfileTable(Model):
 
 
 def add_profiles(draft: Draft) -> None:
-    tables: dict[Path, Table] = {}  # many profiles often share one large file
-    times_s: dict[tuple[Path, str | None], Floats] = {}
+    files, columns = _Files(), draft.document.profile_columns  # a network reads its profiles for its start, too
     for name, profile in draft.elements("profiles", ProfileTable):
         with draft.problems.at(f"profiles.{name}"):
             target = draft.changeable(profile.signal)
+            _refuse_override(draft.document, name, profile.signal)
             path = draft.document.beside(profile.file)
             with located(str(path)):
-                if path not in tables or tables[path].find(profile.column) is None:
-                    tables[path] = read_table(path, profile.column)
-                    times_s = {key: times for key, times in times_s.items() if key[0] != path}
-                table, key = tables[path], (path, profile.time_column)
-                if key not in times_s:
-                    times_s[key] = _times_s(table, _time_column(table, profile.time_column))
-                    draft.warnings += _late_start(table, profile.time_column, path)
-                values = _numbers(table, table.index(profile.column), target.unit)
-                draft.assembly.schedule.add_profile(target, times_s[key], values, profile.hold)
+                key = (path, profile.time_column, profile.column, target.unit)
+                if key not in columns:
+                    columns[key] = files.read(path, profile, target.unit)
+                times_s, values, warnings = columns[key]
+                draft.warnings += [warning for warning in warnings if warning not in draft.warnings]
+                draft.assembly.schedule.add_profile(target, times_s, values, profile.hold)
+
+
+def _refuse_override(document: Document, name: str, signal: str) -> None:
+    """The profile would silently win, and a sweep of the signal would repeat one case."""
+    is_from_file = not any(key.split(".")[:2] == ["profiles", name] for key in document.overrides)
+    if is_from_file and any(signal in (key, key.partition(".")[2]) for key in document.overrides):
+        raise InputError(
+            f"{signal} follows this profile, so the value given for it would have no effect. "
+            f"To leave the profile out, add --set profiles.{name}=false."
+        )
+
+
+class _Files:
+    """Many profiles often share one large file."""
+
+    def __init__(self) -> None:
+        self._tables: dict[Path, Table] = {}
+        self._times_s: dict[tuple[Path, str | None], Floats] = {}
+
+    def read(self, path: Path, profile: ProfileTable, unit: str) -> tuple[Floats, Floats, list[str]]:
+        """Times, values and warnings."""
+        if path not in self._tables or self._tables[path].find(profile.column) is None:
+            self._tables[path] = read_table(path, profile.column)
+            self._times_s = {key: times for key, times in self._times_s.items() if key[0] != path}
+        table, key = self._tables[path], (path, profile.time_column)
+        if key not in self._times_s:
+            self._times_s[key] = _times_s(table, _time_column(table, profile.time_column))
+        values = _numbers(table, table.index(profile.column), unit)
+        return self._times_s[key], values, _late_start(table, profile.time_column, path)
 
 
 def _split_unit(heading: str, unit: str) -> tuple[str, str | None]:

@@ -6,15 +6,21 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from gridstep.scenario.network.doubts import doubts
 from gridstep.scenario.validation import Model, Time
 from gridstep.studies.findings import Findings, Plot, Table
 from gridstep.studies.study import Study
 from gridstep_core.errors import InputError
-from plant.network.element import Element
+from gridstep_core.units import format_quantity
+from plant.network.element import Element, System
+from plant.network.model import Network
 from plant.network.units import Converter
 from plant.powerflow.flow import PowerFlow
 
 _MARGIN = 1e-6
+_MOST_NAMES = 6
 
 
 class Options(Model):
@@ -23,6 +29,7 @@ class Options(Model):
 
 def run(study: Study) -> Findings:
     network = study.network_at(study.options(Options).at)
+    unfollowed = network.follow()
     flow = PowerFlow(network).solve()
     if dead := flow.dead_buses():
         raise InputError(
@@ -48,7 +55,7 @@ def run(study: Study) -> Findings:
             _table(flow, "converters", network.all(Converter), "p p_dc loss v_dc frequency_norm voltage_norm"),
         ],
         plots=[Plot("Bus voltages", "", "pu", [bus.name for bus in network.buses], {"voltage": per_unit})],
-        notes=_violations(flow),
+        notes=doubts(study.document, network) + _simplifications(network, unfollowed) + _violations(flow),
     )
 
 
@@ -59,6 +66,17 @@ def _table(flow: PowerFlow, key: str, elements: Sequence[Element], fields: str) 
     units = {field: elements[0].fields[field].unit.replace("rad", "deg") for field in fields.split() if elements}
     rows: list[Sequence[Any]] = [[e.name, *(cell(e, field) for field in units)] for e in elements]
     return Table(key, key.capitalize(), {"name": ""} | units, rows)
+
+
+def _simplifications(network: Network, unfollowed: list[str]) -> list[str]:
+    notes = []
+    for target in unfollowed[:_MOST_NAMES]:
+        name, key = target.split(".")
+        element = network.elements[name]
+        if key not in element.circuit_only:
+            value = format_quantity(float(getattr(element, key)), element.fields[key].unit)
+            notes.append(f"A power flow runs no blocks: {target} is {value}, and not {network.sources[target]}.")
+    return notes + network.balance_notes()
 
 
 def _violations(flow: PowerFlow) -> list[str]:
@@ -72,15 +90,25 @@ def _violations(flow: PowerFlow) -> list[str]:
 
     live = column("units", "live")
     p, q = (column("units", field) + [0.0 if is_live else math.nan for is_live in live] for field in "pq")
+    is_live_ac = (column("buses", "type") == System.AC) & (column("buses", "v") > 0)
+    frequency = np.where(is_live_ac, column("buses", "frequency"), math.nan)
+    # A case gives no ratings, and its generators are free to pass their limits.
+    rating, current_limit = (
+        column("units", k) if network.enforce_limits else math.inf for k in ("rating", "current_limit")
+    )
     found = {
+        "Frequency": outside("buses", frequency, network.f_min, network.f_max),
         "Voltage": outside("buses", column("buses", "v"), column("buses", "v_min"), column("buses", "v_max")),
         "Power": outside("units", p, column("units", "p_min"), column("units", "p_max"))
         + outside("lines", abs(column("lines", "p") + 1j * column("lines", "q")), 0, column("lines", "limit")),
         "Reactive power": outside("units", q, column("units", "q_min"), column("units", "q_max")),
-        "Current": outside("lines", abs(column("lines", "i")), 0, column("lines", "current_limit")),
+        "Apparent power": outside("units", np.where(column("units", "is_ac"), np.hypot(p, q), math.nan), 0, rating),
+        "Current": outside("units", abs(column("units", "i")), 0, current_limit)
+        + outside("lines", abs(column("lines", "i")), 0, column("lines", "current_limit")),
     }
     return [
-        f"{what} is outside its limits at {', '.join(names[:6])}{f' and {len(names) - 6} more' * (len(names) > 6)}."
+        f"{what} is outside its limits at {', '.join(names[:_MOST_NAMES])}"
+        + (f" and {len(names) - _MOST_NAMES} more." if len(names) > _MOST_NAMES else ".")
         for what, names in found.items()
         if names
     ]

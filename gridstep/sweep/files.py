@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gridstep.scenario.document import Document
+from gridstep.scenario.document import choosing_files
 from gridstep_core.errors import InputError
 
 MAX_MEBIBYTES = 256
@@ -21,17 +21,6 @@ _listeners: list[Callable[[Path], None]] = []
 def absolute(path: str | os.PathLike[str]) -> Path:
     """Links are not followed: a scenario's files lie beside the name that it was given by."""
     return Path(os.path.abspath(path))  # noqa: PTH100
-
-
-@contextlib.contextmanager
-def _naming_files(choose: Callable[[Path], Path]) -> Iterator[None]:
-    """Every file name in a scenario goes through `beside`. The process loads one scenario at a time."""
-    beside = Document.beside
-    Document.beside = lambda self, name: choose(beside(self, name))  # type: ignore[method-assign]
-    try:
-        yield
-    finally:
-        Document.beside = beside  # type: ignore[method-assign]
 
 
 @functools.cache
@@ -62,7 +51,7 @@ def noting_files(found: set[Path]) -> Iterator[None]:
     _listen_to_opens()
     _listeners.append(opened.add)
     try:
-        with _naming_files(note):
+        with choosing_files(note):
             yield
     finally:
         _listeners.pop()
@@ -108,5 +97,5 @@ def providing(contents: dict[str, bytes], mirror: Path) -> Iterator[Path]:
         name = str(absolute(path))
         return mirror / name.lstrip("/") if name in contents else Path(name)
 
-    with _naming_files(choose):
+    with choosing_files(choose):
         yield mirror

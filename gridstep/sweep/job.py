@@ -22,7 +22,7 @@ from gridstep.scenario.document import find_scenario
 from gridstep.sweep import files
 from gridstep.sweep.measures import Measure, default_measures, read_measure
 from gridstep.sweep.plan import Plan, as_quantity
-from gridstep_core.errors import GridstepError, InputError, Problems
+from gridstep_core.errors import Fault, GridstepError, InputError, Problems
 from gridstep_core.loop.outcome import describe_fault
 from gridstep_core.loop.program import Budget
 from gridstep_core.loop.runner import HostRequest
@@ -81,13 +81,15 @@ def prepare(scenario_name: str, fixed: dict[str, Any], plan: Plan, measure_texts
             try:
                 scenario = _load(scenario_name, fixed | plan.case(number))
                 break
-            except InputError as error:
+            except (InputError, Fault) as error:
                 errors.append(error)
         if scenario is None:
-            raise InputError(*(_as_varied(problem, plan) for problem in errors[0].problems))
+            if not isinstance(first := errors[0], InputError):
+                raise first
+            raise InputError(*(_as_varied(problem, plan) for problem in first.problems))
         for axis in plan.axes:
             for value in filter(_may_name_a_file, axis.values):
-                with contextlib.suppress(InputError):
+                with contextlib.suppress(InputError, Fault):
                     _load(scenario_name, fixed | plan.case(number) | {axis.field: value})
 
     problems, measures, units = Problems(), [], {}
@@ -119,6 +121,8 @@ def run_case(job: Job, values: dict[str, Any], scratch: Path) -> dict[str, Any]:
             ended = _run(job, root / job.path.relative_to("/"), values, directory)
     except InputError as error:
         ended = outcome("invalid", " ".join(error.problems))
+    except Fault as error:  # a network with no steady state to start from
+        ended = outcome("fault", str(error))
     except (GridstepError, OSError) as error:
         ended = outcome("error", str(error))
     finally:

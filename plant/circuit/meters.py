@@ -12,12 +12,11 @@ from plant.circuit.loads import RIDE_THROUGH_S
 from plant.network.element import System
 from plant.network.units import Control
 from plant.nodal.devices import converter_loss, discharge, normalised, update_limits
-from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, SHUNT, UNIT, Energy, Failure
+from plant.nodal.tables import BUS, CODE_STEP, FREQUENCY_RANGE_PU, LINE, LOAD, SHUNT, UNIT, Energy, Failure
 
 _PER_SQRT3 = 1 / math.sqrt(3)
 FREQUENCY_FILTER_CYCLES = 0.5  # the time constant of each of three poles
 _LEAST_FOR_FREQUENCY_PU = 0.1
-_FREQUENCY_RANGE_PU = 0.1
 _OVERLOAD_PU = 0.1
 _RUNAWAY_PU = 1e4
 
@@ -74,7 +73,7 @@ def measure_buses(net: Any) -> None:
             bus.angle = _wrapped(math.atan2(beta, alpha) - datum_angle)
             bus.angle += units[bus.slack].angle if bus.slack >= 0 else 0.0
             _track_frequency(net, bus, complex(alpha, beta))
-            is_off = abs(bus.frequency - nominal) > _FREQUENCY_RANGE_PU * nominal and bus.live_poles and not net.shorted
+            is_off = abs(bus.frequency - nominal) > FREQUENCY_RANGE_PU * nominal and bus.live_poles and not net.shorted
             bus.off_for = bus.off_for + net.dt if is_off else 0.0
             if bus.off_for > RIDE_THROUGH_S:
                 net.fault = Failure.OFF_FREQUENCY.value * CODE_STEP + k

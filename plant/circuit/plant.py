@@ -11,13 +11,15 @@ from plant.circuit.kernel import advance
 from plant.circuit.netlist import Netlist
 from plant.network.element import Element, System
 from plant.network.passive import Short
-from plant.network.units import Control
+from plant.network.units import Battery, Control
 from plant.nodal.block import NetworkPlant
 from plant.nodal.failures import explain
 from plant.nodal.layout import kernel_address
 from plant.powerflow.plant import starting_flow
 
 _LEAST_STEPS_IN_A_CYCLE = 40
+_POWER_MARGIN_PU = _CHARGE_MARGIN = 0.005
+_MOST_NOTES = 4
 _ALTERNATIVE = 'or use plant = "quasi_static".'
 
 
@@ -42,6 +44,29 @@ class Circuit(NetworkPlant):
         for short in shorts:
             short.closed = layout.value(short.name, "closed")[...] = True
         self.hold(layout, kernel)
+
+    def notes(self) -> list[str]:
+        return super().notes() + ([] if self.fault else self._overdrawn())
+
+    def _overdrawn(self) -> list[str]:
+        """A bridge gives what the circuit draws, even from an empty battery, until its control has given way."""
+        network, notes = self.network, []
+        is_balanced = not network.unbalanced_loads and not any(
+            self.layout.value(short.name, "closed") for short in network.all(Short)
+        )  # otherwise the power at one instant says little
+        for unit, row in zip(network.units, self.layout["units"], strict=True):
+            p, low, high = row["p"], row["p_floor"], row["p_available"]
+            margin = _POWER_MARGIN_PU * unit.rating
+            is_bound = unit.control != Control.SLACK and row["live"] and (is_balanced or not row["is_ac"])
+            if is_bound and not low - margin <= p <= high + margin:
+                given, least, most = (format_quantity(float(value), "W") for value in (p, low + 0.0, high))
+                notes.append(
+                    f"At the end {unit.name} gives {given}, outside what it can: {least} to {most}. "
+                    "The grid is overloaded, unstable or not yet settled."
+                )
+            elif isinstance(unit, Battery) and not -_CHARGE_MARGIN <= row["soc"] <= 1 + _CHARGE_MARGIN:
+                notes.append(f"At the end {unit.name} has a charge of {row['soc']:.1%}, which no battery can have.")
+        return notes[:_MOST_NOTES]
 
     def _check(self) -> None:
         network, problems = self.network, Problems()

@@ -89,6 +89,8 @@ def _line(network: Network, line: Line) -> None:
     if isinstance(line, Transformer):
         if start.type != System.AC:
             raise InputError("a transformer needs AC buses.")
+        if abs(line.shift) > math.tau:
+            raise InputError(f'shift: a bare number is in radians; for degrees write "{line.shift:g} deg".')
     elif not math.isclose(start.voltage, end.voltage):
         raise InputError(f"{start.name} and {end.name} differ in nominal voltage; correct one, or use a transformer.")
     if {"reactance", "inductance"} <= line.given:

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from gridstep_core.fields import Role
 from plant.network.element import Element, Pole, System
 from plant.network.passive import Breaker, Bus, Line, Load, Short, Shunt, Transformer
 from plant.network.units import Battery, Converter, Generator, Grid, Solar, Unit, Wind
@@ -38,6 +39,7 @@ class Network:
     units: list[Unit] = field(default_factory=list)  # generators, grids, batteries, solar, wind and converters
     elements: dict[str, Any] = field(default_factory=dict)  # all of them, by name
     left_out: list[str] = field(default_factory=list)  # what its case file says about dispatch, and it does not
+    sources: dict[str, str] = field(default_factory=dict)  # the signal that a setting follows, by NAME.FIELD
 
     def add(self, element: _Element) -> _Element:
         homes: Any = {Bus: self.buses, Line: self.lines, Shunt: self.shunts, Load: self.loads, Unit: self.units}
@@ -53,6 +55,35 @@ class Network:
 
     def all(self, element_class: type[_Element]) -> list[_Element]:
         return [element for element in self.elements.values() if isinstance(element, element_class)]
+
+    def follow(self) -> list[str]:
+        """Give each setting that follows another setting its value. Returns those that follow anything else."""
+        unfollowed = []
+        for target in self.sources:
+            source, seen = target, set()
+            while source in self.sources and source not in seen:
+                seen.add(source)
+                source = self.sources[source]
+            (name, key), (other, _, followed) = target.split("."), source.partition(".")
+            own = self.elements[name].fields[key]
+            theirs = self.elements[other].fields.get(followed) if other in self.elements else None
+            if (
+                theirs
+                and theirs.role is Role.INLET
+                and (theirs.unit, theirs.dtype, theirs.shape) == (own.unit, own.dtype, own.shape)
+            ):
+                setattr(self.elements[name], key, getattr(self.elements[other], followed))
+            else:
+                unfollowed.append(target)
+        return unfollowed
+
+    @property
+    def unbalanced_loads(self) -> list[str]:
+        return [load.name for load in self.loads if load.shares.max() > load.shares.min()]
+
+    def balance_notes(self) -> list[str]:
+        names = self.unbalanced_loads
+        return [f"The power flow takes {', '.join(names[:4])} as balanced."] if names else []
 
     def system(self, element: Element) -> System:
         """A converter counts as AC."""

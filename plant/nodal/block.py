@@ -34,6 +34,7 @@ class NetworkPlant(Plant):
     """A subclass's `setup` calls `hold`. Then `install` it, in place of `Assembly.add`."""
 
     has_waveforms = False
+    has_no_start = False  # `setup` failed for want of a steady state, which is a fault and no mistake
 
     loss: float = outlet("W", "Power lost in lines, shunts and converters")
     v_min_pu: float = outlet("", "Lowest voltage of a live bus")

@@ -40,7 +40,7 @@ def explain(network: Network, code: int) -> str:
     if failure == Failure.OFF_FREQUENCY:
         return (
             f"the frequency at {network.buses[index].name} has collapsed or run away: the units cannot balance "
-            "the load, or their control is unstable."
+            "the load, or their control is unstable. Check their f_set and f_droop against the network's frequency."
         )
     if failure == Failure.DIVERGED:
         return f"the voltage at {network.buses[index].name} has run away; the control is unstable."

@@ -48,6 +48,7 @@ class Failure(enum.IntEnum):
 
 
 CODE_STEP = 10_000_000
+FREQUENCY_RANGE_PU = 0.1  # further from the nominal frequency, a grid has failed
 
 # `node` is the first of a bus's unknowns. In the circuit they are its conductors' voltages; in the power flow
 # an AC bus has two, its angle and its magnitude. `plus` and `minus` are the nodes across a DC element, and the

@@ -78,7 +78,7 @@ class PowerFlow:
         carried = self._carried_share()
         if not carried:
             raise NoSolution(explain(self.network, code))
-        if code // CODE_STEP != Failure.OVERLOAD:
+        if code // CODE_STEP not in (Failure.OVERLOAD, Failure.OFF_FREQUENCY):
             per_unit = self.column("buses", "v") / self.column("buses", "voltage")
             code = Failure.COLLAPSE * CODE_STEP + int(np.argmin(np.where(per_unit > 0, per_unit, np.inf)))
         raise NoSolution(f"{explain(self.network, code)} There is a solution up to {carried:.1%} of the load.")

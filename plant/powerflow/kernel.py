@@ -10,7 +10,7 @@ from plant.network.element import System
 from plant.network.units import Control
 from plant.nodal.devices import discharge, normalised, update_limits
 from plant.nodal.islands import find_islands, holds_frequency
-from plant.nodal.tables import BUS, CODE_STEP, LINE, NODE, UNIT, Energy, Failure
+from plant.nodal.tables import BUS, CODE_STEP, FREQUENCY_RANGE_PU, LINE, NODE, UNIT, Energy, Failure
 from plant.powerflow import ac, dc
 from plant.powerflow.newton import iterate, lowest_voltage_pu
 
@@ -165,6 +165,9 @@ def _report(net: Any) -> None:
             bus.angle = ac.angle_of(buses, bus, x) - ac.angle_of(buses, buses[bus.datum], x)
             if bus.slack >= 0:
                 bus.angle += units[bus.slack].angle
+            is_far = abs(bus.frequency - net.frequency) > FREQUENCY_RANGE_PU * net.frequency
+            if is_far and nodes[node].live and not net.f_min <= bus.frequency <= net.f_max:
+                net.fault = Failure.OFF_FREQUENCY.value * CODE_STEP + k  # a droop line goes on, even below 0 Hz
         net.v_min_pu = min(net.v_min_pu, lowest_voltage_pu(bus, nodes, x))
         net.v_max_pu = max(net.v_max_pu, highest / bus.voltage)
     for k in range(len(units)):

@@ -12,6 +12,7 @@ def starting_flow(plant: NetworkPlant) -> PowerFlow:
     try:
         flow = PowerFlow(plant.network).solve()
     except NoSolution as error:
+        plant.has_no_start = True
         raise InputError(f"at the start, {error}") from None
     if dead := flow.dead_buses():
         plant.warnings.append(f"At the start nothing forms the grid at {plant.network.name_buses(dead)}.")
@@ -27,8 +28,7 @@ class QuasiStatic(NetworkPlant):
         for short in self.network.all(Short):
             if short.phases != Phases.ABCG:
                 raise InputError(f'{short.where}: an unbalanced short circuit needs plant = "circuit".')
-        if unbalanced := [load.name for load in self.network.loads if load.shares.max() > load.shares.min()]:
-            self.warnings.append(f"The power flow takes {', '.join(unbalanced[:4])} as balanced.")
+        self.warnings += self.network.balance_notes()
         flow = starting_flow(self)
         flow.totals.sequential = False
         self.hold(flow.layout, flow.kernel)

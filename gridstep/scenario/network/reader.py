@@ -54,6 +54,7 @@ class NetworkReader:
         self.network: Network | None = None
         limited = settings.case is None if settings.enforce_limits is None else settings.enforce_limits
         network = Network(settings.frequency, settings.f_min or math.nan, settings.f_max or math.nan, math.nan, limited)
+        network.sources = self.sources
         self._read_files(network)
         self.has_all_names = len(self._problems.messages) == mistakes
         self._read_scenario()

@@ -22,8 +22,8 @@ class _SettingsAlone(Draft):
 
 
 @contextmanager
-def at_first_profile_values(draft: Draft, network: Network, sources: dict[str, str]) -> Iterator[None]:
-    """A setting that follows another, by `sources`, starts with it.
+def at_first_profile_values(draft: Draft, network: Network) -> Iterator[None]:
+    """A setting that follows another starts with it.
 
     Afterwards the elements are as written again: controllers are designed for those values.
     """
@@ -39,12 +39,9 @@ def at_first_profile_values(draft: Draft, network: Network, sources: dict[str, s
     for track in trial.assembly.schedule.tracks:
         name, key = track.target.name.split(".")
         setattr(network.elements[name], key, track.target.field.element(track.value_at(0.0)))
-    for target, source in sources.items():
-        (name, key), (other, _, followed) = target.split("."), source.partition(".")
-        field = network.elements[other].fields.get(followed) if other in network.elements else None
-        if field and field.role is Role.INLET and field == network.elements[name].fields[key]:
-            written.setdefault((name, key), getattr(network.elements[name], key))
-            setattr(network.elements[name], key, getattr(network.elements[other], followed))
+    for name, key in (target.split(".") for target in network.sources):
+        written.setdefault((name, key), getattr(network.elements[name], key))
+    network.follow()
     try:
         yield
     finally:

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 
 from gridstep import InputError
 from gridstep.csv_tables import read_table
+from gridstep.scenario import profiles
 from gridstep.scenario.build import load_scenario
 from gridstep.timestamps import seconds_from_first
 from tests.gridstep.files.readers import SAMPLES
+from tests.support import write
 
 
 def load(text, column="u", encoding="utf-8"):
@@ -142,3 +144,32 @@ def test_a_date_is_read_right_or_refused(start, offsets_s, style):
         assert seconds_from_first(list(enumerate(cells)), False) == [0, *offsets_s]
     except InputError as error:
         assert "the day or the month first" in str(error) and "/" in style
+
+
+NETWORK = """
+format = 1
+run = { step = "1 s", duration = "2 s" }
+network = { type = "dc", voltage = "400 V", plant = "quasi_static" }
+buses.north = {}
+grids.mains = { bus = "north" }
+loads.pump = { bus = "north", power = "1 kW" }
+profiles.demand = { signal = "pump.power", file = "demand.csv", column = "power" }
+"""
+
+
+def test_a_network_reads_its_profile_once(monkeypatch):
+    write("demand.csv", "t,power\n0,5000\n")
+    read, read_table = [], profiles.read_table
+    monkeypatch.setattr(profiles, "read_table", lambda *arguments: read.append(arguments) or read_table(*arguments))
+    load_scenario(write("net.toml", NETWORK))
+    assert len(read) == 1
+
+
+@pytest.mark.parametrize("key", ["pump.power", "loads.pump.power"])
+def test_an_override_is_not_silently_overruled_by_a_profile(key):
+    write("demand.csv", "t,power\n0,5000\n")
+    with pytest.raises(InputError, match=r"pump\.power follows this profile.*--set profiles\.demand=false"):
+        load_scenario(write("net.toml", NETWORK), {key: 3e3})
+    assert load_scenario("net.toml", {key: 3e3, "profiles.demand": False}).assembly.signal("pump.p").data == 3e3
+    with pytest.raises(InputError, match=r"no \[profiles\.demnad\] to remove\. Did you mean 'demand'"):
+        load_scenario("net.toml", {"profiles.demnad": False})

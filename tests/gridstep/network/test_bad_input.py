@@ -52,6 +52,9 @@ def at_a_tenth(signal, value):
         ({"pump.power": 2e5}, Fault, "units cannot balance the load"),
         (AC | {"pump.power": 2e5}, Fault, "units cannot balance the load"),
         ({"dg1.control": "slack", "dg2.control": "slack"}, Fault, "no single solution"),
+        (AC | {"dg1.f_droop": 0.01, "dg2.f_droop": 0.01}, Fault, "frequency at .* has collapsed.*f_droop"),
+        (AC | {"dg1.f_set": 60, "dg2.f_set": 60}, Fault, "frequency at .* run away.*f_set"),
+        (AC | {"transformers.t": {"from": "north", "to": "south", "shift": 30}}, InputError, 'write "30 deg"'),
         ({"tie.to": "suoth"}, InputError, "lines.tie: to: there is no bus 'suoth'. Did you mean 'south'"),
         ({"tie.to": "north"}, InputError, "both ends are at north"),
         ({"tie.resistance": 0}, InputError, "lines.tie: resistance"),
@@ -70,7 +73,7 @@ def test_is_named_before_the_start(case, changes, error, says):
     with pytest.raises(error, match=says):
         run_study(load_study(case, changes))
     for plant in ("circuit", "quasi_static"):
-        with pytest.raises(InputError, match=says) as caught:
+        with pytest.raises(error, match=says) as caught:
             load_scenario(case, changes | {"network.plant": plant})
         assert "case.toml" in str(caught.value) and ".py" not in str(caught.value)
 
@@ -115,6 +118,7 @@ def test_a_disconnected_communication_graph_is_refused_foreseen_or_reported():
     assert re.match("comms: .* was disconnected.*no path joined dg1 to dg2", str(warned[-1].message))
 
 
+@pytest.mark.filterwarnings("ignore:.*outside what it can")
 @pytest.mark.parametrize("seed", range(3))
 def test_extreme_values_never_end_in_a_traceback_or_a_nan(case, seed):
     random = np.random.default_rng(seed)
@@ -142,3 +146,57 @@ def test_the_command_line_gives_each_its_status(case):
     assert json.loads(done.stdout)["status"] == "fault" and "loss" not in json.loads(done.stdout)
     warned = cli("check", "dc_ring_sharing", "--set", "sup.theta=1.7")
     assert "stability limit, 1.650" in warned.stdout + warned.stderr
+
+
+def test_a_mistake_comes_before_a_start_without_a_steady_state(case):
+    with pytest.raises(InputError, match=r"(?s)cannot balance.*blocks.extra"):
+        load_scenario(case, {"pump.power": 2e5, "blocks.extra.kind": "nothing"})
+
+
+@pytest.mark.parametrize(
+    ("changes", "says"),
+    [
+        (
+            {"dg2.control": "power", "dg2.v_set": 410},
+            'generators.dg2: v_set: this has no effect under control = "power"',
+        ),
+        ({"dg2.p_set": 1e4}, "generators.dg2: p_set: this has no effect"),
+        ({"dg2.control": "voltage"} | at_a_tenth("dg2.i_set", 5), "generators.dg2: i_set: this has no effect"),
+        (AC | {"tie.resistance": -0.01}, "lines.tie: resistance: it is negative"),
+        (AC | {"pump.shares": [1, 0, 0]}, "takes pump as balanced"),
+    ],
+)
+def test_a_value_without_the_effect_that_it_suggests_is_pointed_out(case, changes, says):
+    assert says in " ".join(run_study(load_study(case, changes)).notes)
+    assert says in " ".join(load_scenario(case, changes | {"network.plant": "quasi_static"}).warnings)
+
+
+@pytest.mark.parametrize(
+    ("changes", "says"),
+    [
+        (AC, ""),
+        ({"dg2.p_droop": 1e-4, "dg2.p_set": 1e4}, ""),
+        (AC | {"dg1.f_set": 53, "dg2.f_set": 53}, "Frequency is outside its limits at north, south."),
+        (AC | {"dg1.current_limit": 10}, "Current is outside its limits at dg1."),
+        (
+            AC | {"dg1.p_max": 1e6, "pump.power": 1.4e5, "tie.resistance": 0.01},
+            "Apparent power is outside its limits at dg1.",
+        ),
+        ({"pump.power": "demand.p"}, "A power flow runs no blocks: pump.power is 0 W, and not demand.p."),
+    ],
+)
+def test_the_power_flow_says_what_it_did_not_respect(case, changes, says):
+    assert " ".join(run_study(load_study(case, changes | {"network.v_min": 0.9, "network.v_max": 1.1})).notes) == says
+
+
+def test_in_the_power_flow_a_setting_follows_another_through_its_events(case):
+    twin = {"loads.twin": {"bus": "south", "power": "pump.power"}, "study.at": 1} | at_a_tenth("pump.power", 2e4)
+    loads = next(table for table in run_study(load_study(case, twin)).tables if table.key == "loads")
+    assert [row[:2] for row in loads.rows] == [["pump", 2e4], ["twin", 2e4]]
+
+
+def test_an_empty_battery_that_still_forms_the_grid_is_named(case):
+    store = {"bus": "north", "rating": 2e5, "control": "droop", "capacity": 3.6e6, "soc_initial": 5e-4}
+    changes = {"generators.dg1": False, "generators.dg2": False, "batteries.store": store, "pump.power": 4e3}
+    with pytest.warns(match="At the end store gives 4.* kW, outside what it can: -200 kW to 0 W"):
+        run(case, AC | changes)
