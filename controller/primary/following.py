@@ -13,7 +13,7 @@ from plant.network.units import Control
 
 _VOLTAGE_FILTER = 100.0  # rad/s
 _CURRENT_INTEGRAL = 30.0  # rad/s
-_SUPPORT_RATE = 60.0  # pu of reactive power a second, for one pu of voltage error
+_HOLDING_RATE = 15.0  # 1/s. The loop is as fast as this times the grid's reactance in pu, which may be near 1
 _PLL_RANGE_PU = 0.2
 
 
@@ -25,6 +25,7 @@ class Follower(Inverter):
     q_max: float = param("var", "Most reactive power", shared=True)
     q_droop: float = param("V/var", "Q-V droop of its voltage support", default=0.0, ge=0, shared=True)
     supports_voltage: bool = param("", "q follows the voltage and not q_set; by the unit's control", default=False)
+    support_rate: float = param("1/s", "Integral gain of that, in pu; 15 under `voltage` control", default=60.0, gt=0)
 
     q_set: float = inlet("var", "Reactive set-point", default=0.0)
     frequency: float = inlet("Hz", "The bus's frequency; read only when it takes over")
@@ -67,7 +68,7 @@ class Follower(Inverter):
         wanted = self.q_set
         if self.supports_voltage:
             error = self.v_set + self.v_shift - self.q_droop * (self.q_ref - self.q_set) - self.v_d / PEAK
-            wanted = self.q_ref + _SUPPORT_RATE * self.rating / self.v_nominal * error * self.dt
+            wanted = self.q_ref + self.support_rate * self.rating / self.v_nominal * error * self.dt
         self.q_ref = clamp(clamp(wanted, self.q_min, self.q_max), -room, room)
 
     def reference(self) -> tuple[float, float]:
@@ -95,8 +96,9 @@ class Follower(Inverter):
 
     @classmethod
     def derived(cls, network: Network, unit: Any) -> dict[str, Any]:
-        supports = unit.control == Control.VOLTAGE or unit.q_droop > 0
-        return super().derived(network, unit) | {"supports_voltage": supports}
+        if unit.control == Control.VOLTAGE:
+            return super().derived(network, unit) | {"supports_voltage": True, "support_rate": _HOLDING_RATE}
+        return super().derived(network, unit) | {"supports_voltage": unit.q_droop > 0}
 
 
 class GridFollowing(Follower):

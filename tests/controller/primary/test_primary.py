@@ -186,3 +186,15 @@ def test_a_users_own_block_takes_the_place_of_the_default_one():
         controls={"mine": {"kind": "fixed", "file": str(write("mine.py", source).resolve())}},
     )
     assert finals(scenario, "dg.i") == pytest.approx([390 / (0.15 + 0.05 + 3.7)], rel=1e-6)
+
+
+def test_units_that_hold_their_voltage_are_stable_on_a_grid_as_weak_as_case9():
+    step = {"step": {"at": 0.1, "set": {"load5.power": 1e8}}}
+    scenario = scenario_of(3, network={"case": "case9"}, events=step)
+    signals = ("gen1.p", "gen2.q", "gen3.q")
+    waves = trace(scenario, *signals)
+    flow = PowerFlow(network_in(scenario))
+    flow["load5.power"] = 1e8
+    flow.solve()
+    for signal, wave in zip(signals, waves, strict=True):
+        assert np.abs(wave[-1000:] - flow[signal]).max() < 1e5

@@ -176,3 +176,16 @@ def test_on_a_dask_cluster_that_lacks_the_files_and_loses_a_worker(case):
         wait_for(lambda: all(has_ended(child) for gain in range(1, 7) for child, _ in starts(gain)))
     assert outputs() == [gain * 10 * u for u in (3, 4) for gain in range(1, 7)]
     assert len(starts(2)) == 3
+
+
+def test_a_case_whose_network_cannot_start_is_a_fault():
+    text = """
+        format = 1
+        run = { step = "1 s", duration = "1 s" }
+        network = { type = "dc", voltage = "400 V", plant = "quasi_static" }
+        buses.north = {}
+        generators.dg = { bus = "north", rating = "10 kW", control = "droop" }
+        loads.pump = { bus = "north", power = "1 kW" }
+    """
+    done = cli_json("sweep", write("net.toml", text), "--vary", "pump.power=1e5,1e3", "--workers", 1, status=3)
+    assert [case["status"] for case in done["cases"]] == ["fault", "passed"]
