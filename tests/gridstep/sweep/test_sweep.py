@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from gridstep import InputError
 from gridstep.cli.app import app
 from tests.browser import open_page
-from tests.support import GRIDSTEP, cli
+from tests.support import GRIDSTEP, cli, cli_json, write
 
 SIX = ("--vary", "scale.gain=1,2,3,4,5,6", "--out", "out")
 
