@@ -43,9 +43,6 @@ class NetworkSections(Extension):
                 self._controls = Controls(draft, self.network)
         if self._controls:
             self._controls.add_tables()
-            assert self.network
-            own = {attached.element for attached in self._controls.attached}  # such a block may read any set-point
-            draft.warnings += doubts(draft.document, self.network, own)
             if self._reader.settings.plant == "circuit":
                 self._controls.add_primaries(set(self._reader.sources))
             return
@@ -64,7 +61,7 @@ class NetworkSections(Extension):
                 plant.install(draft.assembly, "network", every_steps)
             finally:
                 self._has_no_start = plant.has_no_start
-        draft.warnings += plant.warnings
+        draft.warnings += doubts(draft.document, network) + plant.warnings
         draft.unrecorded.add("network.dead_buses")
         for element in network.elements.values():
             kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())

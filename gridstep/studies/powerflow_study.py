@@ -36,7 +36,6 @@ def run(study: Study) -> Findings:
             f"nothing forms the grid at {network.name_buses(dead)}: it is floating, cut off from every unit that "
             "could. Close a line to it, or remove it."
         )
-    controlled = network.elements if "controls" in study.document.tables else ()  # agents may read any set-point
     totals = flow.totals
     method = "sequential" if totals.sequential else "newton"
     values = {"loss": totals.loss, "v_min_pu": totals.v_min_pu, "v_max_pu": totals.v_max_pu}
@@ -56,7 +55,7 @@ def run(study: Study) -> Findings:
             _table(flow, "converters", network.all(Converter), "p p_dc loss v_dc frequency_norm voltage_norm"),
         ],
         plots=[Plot("Bus voltages", "", "pu", [bus.name for bus in network.buses], {"voltage": per_unit})],
-        notes=doubts(study.document, network, controlled) + _simplifications(network, unfollowed) + _violations(flow),
+        notes=doubts(study.document, network) + _simplifications(network, unfollowed) + _violations(flow),
     )
 
 

@@ -73,7 +73,10 @@ class Circuit(NetworkPlant):
         longest_s = 1 / (_LEAST_STEPS_IN_A_CYCLE * network.frequency)
         if self.dt > longest_s * (1 + 1e-9) and any(bus.type == System.AC for bus in network.buses):
             longest = format_quantity(longest_s, "s")
-            problems.add("", f"an AC circuit needs a step of at most {longest}; shorten run.step, {_ALTERNATIVE}")
+            problems.add(
+                "",
+                f"an AC circuit needs a step of at most {longest}; shorten run.step or network.period, {_ALTERNATIVE}",
+            )
         signs: list[tuple[Element, str]] = [
             (e, key) for e in network.lines for key in ("resistance", "inductance", "capacitance")
         ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 from gridstep.scenario.document import Document, flatten
 from plant.network.element import System
@@ -14,14 +14,15 @@ _FORMERS = (Control.SLACK, Control.MASTER, Control.AC_SLACK)
 _FOLLOWERS = (Control.POWER, Control.SLAVE)
 
 
-def doubts(document: Document, network: Network, passed_over: Collection[str] = ()) -> list[str]:
+def doubts(document: Document, network: Network) -> list[str]:
     """Only of what the scenario writes itself: a MATPOWER case is full of values that nothing uses."""
     found = []
+    has_controls = bool(document.tables.get("controls"))  # their blocks may read any set-point
     for name, key in dict.fromkeys(_written(document, network)):
         element = network.elements[name]
         if isinstance(element, Line) and key == "resistance" and element.resistance < 0:
             found.append(f"{element.where}: resistance: it is negative, so the line makes power; check its sign.")
-        elif isinstance(element, Unit) and name not in passed_over and not _is_used(network, element, key):
+        elif isinstance(element, Unit) and not has_controls and not _is_used(network, element, key):
             control = element.control.name.lower()
             found.append(f'{element.where}: {key}: this has no effect under control = "{control}"; change one of them.')
     return found
