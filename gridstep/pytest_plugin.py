@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import pytest
 
+from gridstep.shadowing import import_shadowed_packages
+
 if TYPE_CHECKING:
     from gridstep.pytest_run import ScenarioRun
 
@@ -31,6 +33,7 @@ def gridstep_run(
 
     A relative path starts at the folder of the test's file.
     """
+    import_shadowed_packages()  # the tests' folder, with its controller.py, was not on the path at the first import
     from gridstep.pytest_run import Baselines, ScenarioRun
 
     folder = request.path.parent

@@ -20,6 +20,9 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         if counts:
             listed = ", ".join(f"{name} ({count:,} times)" for name, count in list(counts.items())[:8])
             notes.append(f"values were {what}: {listed}{', ...' if len(counts) > 8 else ''}.")
+    if budgeted := [task.name for task in link.part.tasks if task.budget_s]:
+        longest = f"; its longest step took {device_us['max']:,.1f} µs" if device_us and not is_emulated else ""
+        notes.append(f"the host does not judge the budget of {', '.join(budgeted[:8])} on the device{longest}.")
     if link.why_gone and not link.fault:  # the loop did not get to say so
         notes.append(link.why_gone)
     if link.safe_confirmed is False:

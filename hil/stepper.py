@@ -59,7 +59,7 @@ def describe_block_fault(part: RemotePart, index: int, code: int) -> str:
         return f"the device reported fault {code}."
     task = part.tasks[index]
     known = {RAISED: "its step raised an exception or indexed outside an array.", NOT_FINITE: "a value is not finite."}
-    reason = (known | task.record.block.faults).get(code, f"it reported fault {code}.")
+    reason = known.get(code) or task.record.block.faults.get(code, f"it reported fault {code}.")
     return f"block '{task.name}' on the device: {reason}"
 
 

@@ -17,7 +17,7 @@ from plant.network.element import Element
 from plant.network.model import Network
 from plant.nodal.failures import explain
 from plant.nodal.layout import Layout
-from plant.nodal.tables import HEADER
+from plant.nodal.tables import CODE_STEP, HEADER, Failure
 
 _LEAST_WORDS, _COARSE_WORDS = 1 << 14, 1 << 17
 
@@ -27,7 +27,12 @@ class _Messages(dict[int, str]):
         self._network = network
 
     def get(self, code: int, default: Any = None) -> Any:
-        return explain(self._network, code)
+        if 0 < code < CODE_STEP or code // CODE_STEP > max(Failure):  # a real plant has codes of its own
+            return default
+        try:
+            return explain(self._network, code)
+        except (IndexError, StopIteration):
+            return default
 
 
 class NetworkPlant(Plant):

@@ -78,3 +78,16 @@ def test_each_assertion_says_what_is_wrong():
 def test_loading_the_plugin_imports_nothing_heavy():
     script = "import sys, gridstep.pytest_plugin; assert not {'numpy', 'pydantic', 'gridstep_core'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_suite_may_have_a_controller_py_of_its_own():
+    write("suite/controller.py", "MINE = True")
+    write("suite/plant.py", "raise SystemExit('this must never be imported')")
+    test = """
+        import controller
+
+        def test_both(gridstep_run):
+            gridstep_run("scenario.toml").assert_checks()
+            assert controller.MINE
+    """
+    assert run_pytest(str(write("suite/test_own.py", test)))[0] == {"test_both": "passed"}

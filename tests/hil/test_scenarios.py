@@ -128,3 +128,8 @@ def test_the_report_shows_round_trips_losses_and_ages(tmp_path):
     assert f">{link['injected']['loss']}</td><td>frames with an injected fault: loss" in page
     for title, key in (("round trip", "round_trip_us"), ("age of its data", "age_us")):
         assert f"{link[key]['p50']:.2f}" in page.partition(f"<td>{title}</td>")[2][:80]
+
+
+def test_a_budget_that_moved_to_the_device_is_not_passed_in_silence():
+    result, _ = run_with_device("udp", changes={"pi.budget": "1 ns"})
+    assert "does not judge the budget of pi on the device; its longest step took" in " ".join(result.summary["notes"])

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 
 from gridstep.scenario.build import load_scenario
+from gridstep.scenario.links_section import links_of
 from gridstep.studies import run_study
 from gridstep.studies.study import load_study
 from gridstep_core.errors import Fault, GridstepError, InputError
+from hil.stepper import describe_block_fault
+from plant.nodal.tables import CODE_STEP, Failure
 from tests.support import cli, run, write
 
 TEXT = """
@@ -200,3 +203,10 @@ def test_an_empty_battery_that_still_forms_the_grid_is_named(case):
     changes = {"generators.dg1": False, "generators.dg2": False, "batteries.store": store, "pump.power": 4e3}
     with pytest.warns(match="At the end store gives 4.* kW, outside what it can: -200 kW to 0 W"):
         run(case, AC | changes)
+
+
+def test_a_fault_of_a_network_behind_a_link_is_put_in_words(case):
+    part = links_of(load_scenario(case, {"links.rig": {"kind": "serial", "blocks": "network"}}))["rig"].part
+    assert "pump cannot draw its power" in describe_block_fault(part, 0, Failure.LOW_VOLTAGE * CODE_STEP)
+    for foreign in (7, Failure.LOW_VOLTAGE * CODE_STEP + 9):
+        assert f"it reported fault {foreign}" in describe_block_fault(part, 0, foreign)
