@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# More than the cores, because the tests of links mostly wait.
+WORKERS ?= $(shell echo $$(($$(nproc) + 1)))
 
 .PHONY: run test lint tools bench docs
 
@@ -7,7 +9,7 @@ run: .venv/.installed
 	$(BIN)/gridstep run mmc_21level --realtime
 
 test: lint
-	$(BIN)/pytest -n auto --dist loadfile --durations 15
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile --durations 15
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -41,14 +41,20 @@ def compile_kernel(
     if key not in _loaded:
         object_code = cache.read(key)
         if object_code is None:
-            from gridstep_core.compiler.lowering import build_object_code  # imports Numba, which is slow
-
             if on_compile:
                 on_compile()
-            object_code = build_object_code(sources, dtype)
-            cache.write(key, object_code)
+            with cache.claimed(key):
+                object_code = cache.read(key) or _build(key, sources, dtype)
         _loaded[key] = MachineCode(object_code)
     return _loaded[key].address
+
+
+def _build(key: str, sources: Sources, dtype: np.dtype[Any]) -> bytes:
+    from gridstep_core.compiler.lowering import build_object_code  # imports Numba, which is slow
+
+    object_code = build_object_code(sources, dtype)
+    cache.write(key, object_code)
+    return object_code
 
 
 def compile_step(record: Record, on_compile: Callable[[], None] | None = None) -> int:

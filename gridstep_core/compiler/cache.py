@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import importlib.metadata
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +47,17 @@ def read(key: str) -> bytes | None:
     return object_code if hashlib.sha256(object_code).digest() == checksum else None
 
 
+@contextlib.contextmanager
+def claimed(key: str) -> Iterator[None]:
+    """Processes that want the same code take turns, so that only the first has to compile it."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            directory().mkdir(mode=0o700, parents=True, exist_ok=True)
+            fcntl.flock(stack.enter_context((directory() / key).open("ab")), fcntl.LOCK_EX)
+        yield
+
+
 def write(key: str, object_code: bytes) -> None:
-    # The checksum also covers a write that was cut short, or that raced with another process.
+    # The checksum also covers a write that was cut short, or that a reader met half way.
     with contextlib.suppress(OSError):
-        directory().mkdir(mode=0o700, parents=True, exist_ok=True)
         (directory() / key).write_bytes(hashlib.sha256(object_code).digest() + object_code)

@@ -16,7 +16,7 @@ def test_passes_its_own_checks(name):
 
 
 @pytest.mark.parametrize(("name", "times_s"), [("hybrid_sharing", (3.9, 25.9, 29.9)), ("hybrid_33bus", (3.9, 7.9))])
-def test_a_hybrid_passes_its_checks_and_settles_on_the_power_flow(name, times_s, record_property):
+def test_a_hybrid_passes_its_checks_and_settles_on_the_power_flow(name, times_s):
     study = load_study(name)
     ac_buses = [bus.name for bus in study.network.buses if bus.applies("angle", bus.type)]
     voltages, angles = [f"{bus.name}.v" for bus in study.network.buses], [f"{bus}.angle" for bus in ac_buses[1:]]
@@ -27,7 +27,6 @@ def test_a_hybrid_passes_its_checks_and_settles_on_the_power_flow(name, times_s,
         flow, row = PowerFlow(study.network_at(time_s)).solve(), round(time_s / 2e-3)
         v_error = max(abs(result[v][row] / flow[v] - 1) for v in voltages)
         angle_error = max(abs(result[a][row] - flow[a]) / max(abs(flow[a]), 1e-4) for a in angles)  # one is zero
-        record_property("error", (time_s, v_error, angle_error))
         assert v_error < 5e-4 and angle_error < 5e-3
 
 

@@ -66,10 +66,9 @@ def optimum(name, network, online=UNITS):
     ],
     ids=["doubled_lines", "delay", "current", "impedance", "loss", "all_on_a_line", "limit", "p_v_droop"],
 )
-def test_the_objectives_hold(name, changes, record_property):
+def test_the_objectives_hold(name, changes):
     network, p, v = ring(name, 13, changes)
     wanted = optimum(name, network)
-    record_property("error", (np.abs(p[-10000:] / wanted - 1).max(), np.abs(v[-10000:].mean(axis=1) / 400 - 1).max()))
     assert np.abs(p[-10000:] / wanted - 1).max() < 1e-3
     assert np.abs(v[-10000:].mean(axis=1) / 400 - 1).max() < 1e-4
 

@@ -39,10 +39,9 @@ def energised_rlc(system, step):
 
 
 @pytest.mark.parametrize("system", ["dc", "ac"])
-def test_the_error_falls_with_the_square_of_the_step(system, record_property):
+def test_the_error_falls_with_the_square_of_the_step(system):
     errors = np.array([energised_rlc(system, step) for step in (2e-4, 1e-4, 5e-5, 2.5e-5)])
     orders = np.log2(errors[:-1] / errors[1:])
-    record_property("error", (errors, orders))
     assert orders == pytest.approx(2, abs=0.1)
 
 

@@ -39,7 +39,7 @@ def error_of_peak(ours, times, theirs, offset_s=0.0):
     return np.abs(ours - reference).max() / np.abs(reference).max()
 
 
-def test_dc_feeder_with_a_breaker_and_a_short_circuit(record_property):
+def test_dc_feeder_with_a_breaker_and_a_short_circuit():
     scenario = scenario_of(
         0.06,
         STEP,
@@ -81,7 +81,6 @@ def test_dc_feeder_with_a_breaker_and_a_short_circuit(record_property):
     ours = trace(scenario, "middle.v", "tap.v", "far.v", "feeder.i", "spur.i")
 
     errors = [error_of_peak(mine, times, other) for mine, other in zip(ours, theirs, strict=True)]
-    record_property("error", max(errors))
     assert max(errors) < 1e-4
     assert ours[2][-1] < 0.1 * 400, "the part that is cut off discharges through its load"
 
@@ -103,7 +102,7 @@ def three_phase_netlist(opens_s):
     return "\n".join(parts)
 
 
-def test_unbalanced_ac_feeder_with_a_fault_and_a_reclosing_breaker(record_property):
+def test_unbalanced_ac_feeder_with_a_fault_and_a_reclosing_breaker():
     scenario = scenario_of(
         SETTLED_S + END_S,
         STEP,
@@ -136,6 +135,5 @@ def test_unbalanced_ac_feeder_with_a_fault_and_a_reclosing_breaker(record_proper
     ours = np.hstack(trace(scenario, "middle.v_abc", "far.v_abc", "breaker.i_abc"))[round(SETTLED_S / STEP) :]
 
     errors = [error_of_peak(mine, times, other, SETTLED_S) for mine, other in zip(ours.T, theirs, strict=True)]
-    record_property("error", max(errors))
     assert max(errors) < 1e-3
     assert np.ptp(list(opens_s.values())) > 1e-3
