@@ -14,7 +14,7 @@ from gridstep_core.fields import Ints, outlet, scratch
 from gridstep_core.io_block import IoBlock
 from gridstep_core.loop import clock, histogram
 from gridstep_core.loop.outcome import percentiles_us
-from gridstep_core.loop.tables import Ending
+from gridstep_core.loop.tables import UNLIMITED, Ending
 from gridstep_core.mailbox import unshared
 from gridstep_core.memory import I64, U8, address_of, load_shared, view
 from gridstep_core.record import Record
@@ -48,6 +48,8 @@ class Rules:
     connect_timeout_s: float
     wire_time_s: float = 0.0  # of one exchange
     faults: FaultPlan | None = None
+    budget_s: float | None = None  # of the device's compute time, if the host can judge that
+    max_overruns: int = 0
     description: list[str] = field(default_factory=list)
 
     @property
@@ -66,6 +68,8 @@ class LinkEnd(IoBlock):
     answered: int = scratch("", _OWN)
     answer_count: int = scratch("", _OWN)
     retry_count: int = scratch("", _OWN)
+    budget_ns: int = scratch("", _OWN)
+    overrun_count: int = scratch("", _OWN)
     sent_ns: Ints = scratch("", _OWN, shape=_TICKS_REMEMBERED)
     data_ns: int = scratch("", _OWN)
     retry_ns: int = scratch("", _OWN)
@@ -102,6 +106,7 @@ class LinkEnd(IoBlock):
         self.drives_plant = part.tasks[0].is_plant
         self.timeout_ns, self.wait_ns = int(1e9 * rules.timeout_s), int(1e9 * rules.wait_s)
         self.max_age_ns = int(1e9 * rules.max_age_s)
+        self.budget_ns = UNLIMITED if rules.budget_s is None else round(min(1e9 * rules.budget_s, UNLIMITED))
         self.retry_ns = self.soonest_retry_ns = _SOONEST_RETRY_NS + int(1.5e9 * rules.wire_time_s)
 
     # What subclasses provide. The first two are compiled.

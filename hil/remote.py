@@ -66,6 +66,12 @@ class RemotePart:
         return round(self.every_steps * self.timebase.step_ns)
 
     @property
+    def budget_s(self) -> float | None:
+        """Of all its blocks together, if each has one."""
+        budgets_s = [task.budget_s for task in self.tasks if task.budget_s]
+        return sum(budgets_s) if len(budgets_s) == len(self.tasks) else None
+
+    @property
     def input_bytes(self) -> int:
         return sum(channel.byte_count for channel in self.inputs)
 

@@ -20,7 +20,8 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         if counts:
             listed = ", ".join(f"{name} ({count:,} times)" for name, count in list(counts.items())[:8])
             notes.append(f"values were {what}: {listed}{', ...' if len(counts) > 8 else ''}.")
-    if budgeted := [task.name for task in link.part.tasks if task.budget_s]:
+    budget_s, overruns = link.rules.budget_s if device_us else None, int(link.overrun_count)
+    if budget_s is None and (budgeted := [task.name for task in link.part.tasks if task.budget_s]):
         longest = f"; its longest step took {device_us['max']:,.1f} µs" if device_us and not is_emulated else ""
         notes.append(f"the host does not judge the budget of {', '.join(budgeted[:8])} on the device{longest}.")
     if link.why_gone and not link.fault:  # the loop did not get to say so
@@ -33,12 +34,15 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         message += f", {link.misses:,} missed ({link.rules.max_misses:,} allowed)"
     for count, what in ((figures["retries"], "sent again"), (figures["rejected"], "frames rejected")):
         message += f", {count:,} {what}" if count else ""
+    if budget_s is not None:
+        message += f", {overruns:,} over the budget of {1e6 * budget_s:g} µs ({link.rules.max_overruns:,} allowed)"
     if is_emulated:
         message += "; it is emulated, so no time here is the chip's"
     elif round_trip_us:
         message += "; round trip p50 {p50:,.0f}, p99 {p99:,.0f}, max {max:,.0f} µs".format(**round_trip_us)
+    is_in_time = link.misses <= link.rules.max_misses and overruns <= link.rules.max_overruns
     return {
-        "passed": bool(link.misses <= link.rules.max_misses and not (link.fault or link.why_gone or link.is_refused)),
+        "passed": bool(is_in_time and not (link.fault or link.why_gone or link.is_refused)),
         "message": message,
         "notes": notes,
         "blocks": [task.name for task in link.part.tasks],
@@ -48,6 +52,7 @@ def summarise_link(link: LinkEnd, durations_us: list[dict[str, float] | None]) -
         "answers": int(link.answer_count),
         "misses": int(link.misses),
         "max_misses": link.rules.max_misses,
+        "overruns": None if budget_s is None else overruns,
         "clamped": clamped,
         "safe_confirmed": link.safe_confirmed,
         "injected": dict(link.injector.counts) if link.injector else None,

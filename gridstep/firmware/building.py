@@ -75,10 +75,9 @@ def _linked_design(choice: Choice, target: str) -> tuple[Design, dict[str, Any]]
     if target in targets.DEVICES and kind != "serial":
         raise InputError(f"{target} speaks on a serial line, but '{name}' is a {kind} link; use --target c.")
     design, in_a_row = design_of(part), scenario.budget.max_in_a_row
-    budgets_s = [task.budget_s for task in part.tasks]
     return replace(
         design,
-        budget_ns=round(sum(budgets_s) * 1e9) if all(budgets_s) else design.budget_ns,
+        budget_ns=round(part.budget_s * 1e9) if part.budget_s else design.budget_ns,
         max_overruns_in_a_row=NO_LIMIT if in_a_row is None else in_a_row,
         baud=getattr(link.table, "baud", None) or design.baud,
         can_messages=can_messages(link) if kind == "can" else (),

@@ -26,6 +26,12 @@ def describe_overruns(timing: dict[str, Any], steps: int) -> str:
     if timing["overruns"]:
         allowed = "" if timing["max_in_a_row"] is None else f" ({timing['max_in_a_row']:,} allowed)"
         text += f", at most {timing['overruns_in_a_row']:,} in a row{allowed}"
+    for name, block in timing["blocks"].items():
+        if not block["passed"]:
+            text += (
+                f"; '{name}' exceeded its budget in {block['overruns']:,} of its own {block['calls']:,} steps "
+                f"({block['max_overruns']:,} allowed), at most {block['overruns_in_a_row']:,} in a row"
+            )
     return text
 
 

@@ -15,6 +15,7 @@ from gridstep.scenario.settings import TimingSettings
 from gridstep.scenario.validation import Count, Model, Time, in_unit, validate
 from gridstep_core.errors import InputError, Problems, located, suggest
 from gridstep_core.fields import Role
+from gridstep_core.loop.program import Budget
 from gridstep_core.noise import derive_seed
 from gridstep_core.units import format_quantity, parse_quantity
 from hil.faults import FaultPlan
@@ -100,7 +101,7 @@ def _limited(channel: Channel, table: LimitsTable) -> Channel:
     return replace(channel, low=low, high=high, safe=safe)
 
 
-def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) -> Rules:
+def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int, budget: Budget) -> Rules:
     table, part, traffic, problems = link.table, link.part, link.traffic(), Problems()
     step_s, period_s, wire_time_s = part.timebase.step_s, 1e-9 * part.period_ns, traffic.time_s if traffic else 0.0
     wait_s = table.wait
@@ -115,8 +116,8 @@ def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) ->
     if max_age_s < _LEAST_AGE_PERIODS * period_s * (1 - 1e-9):
         least = _seconds(_LEAST_AGE_PERIODS * period_s)
         problems.add("max_age", f"data is up to two periods old when all is well, so this must be at least {least}.")
+    exchanges = math.ceil(step_count / part.every_steps)
     try:
-        exchanges = math.ceil(step_count / part.every_steps)
         max_misses = TimingSettings(max_overruns=table.max_misses).resolve(step_s, exchanges, True).max_overruns or 0
     except InputError:
         problems.add("max_misses", f'{table.max_misses!r} is neither a number of answers nor a share such as "0.5 %".')
@@ -135,7 +136,11 @@ def resolve_rules(link: Link[Any], faults: FaultPlan | None, step_count: int) ->
         _START_S if link.stand_in else _CLIENT_S if link.awaits_client else _CONNECT_S
     )
     timeout_s = table.timeout + 2 * wire_time_s
-    return Rules(max_age_s, wait_s, max_misses, timeout_s, connect_s, wire_time_s, faults, description)
+    budget_s = None if link.stand_in and link.stand_in.is_emulated else part.budget_s
+    max_overruns = budget.allowed_in(exchanges) or 0
+    return Rules(
+        max_age_s, wait_s, max_misses, timeout_s, connect_s, wire_time_s, faults, budget_s, max_overruns, description
+    )
 
 
 def _judge_traffic(traffic: Traffic, period_s: float, wait_s: float) -> tuple[bool, str]:

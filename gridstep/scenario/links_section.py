@@ -101,7 +101,7 @@ class Links(Extension):
             with problems.at(f"links.{name}"):
                 apply_limits(link)
                 link.lay_out()
-                link.rules = resolve_rules(link, self._faults[name], scenario.step_count)
+                link.rules = resolve_rules(link, self._faults[name], scenario.step_count, scenario.budget)
                 end: Any = assembly.tasks[name].record.block
                 end.configure(link.part, link.rules, link.stand_in)
                 link.attach(end)

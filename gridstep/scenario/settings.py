@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -38,8 +38,8 @@ class TimingSettings(Model):
             is_share = isinstance(allowance, str) and "%" in allowance
             if count < 0 or (count > 1 if is_share else not count.is_integer()):
                 raise InputError(f'{allowance!r} is neither a number of steps nor a share such as "0.5 %".')
-        max_overruns = math.ceil(round(count * step_count, 6)) if is_share else int(count)
-        return Budget(self.budget or step_s, max_overruns, self.max_in_a_row, self.stop)
+        budget = Budget(self.budget or step_s, int(count), self.max_in_a_row, self.stop, count if is_share else None)
+        return replace(budget, max_overruns=budget.allowed_in(step_count))
 
 
 class HostSettings(Model):

@@ -42,8 +42,9 @@ def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns
         if task.last_ns == NOT_RUN:
             continue
         histogram.add_duration(histograms, FIRST_TASK_HISTOGRAM + index, task.last_ns)
-        if task.last_ns > task.budget_ns:
-            task.overrun_count += 1
+        _count_in_row(task, task.last_ns > task.budget_ns)
+        if task.in_a_row and block_allowance_exceeded(loop, task):
+            loop.block_failed = True
         if slowest < 0 or task.last_ns > tasks[slowest].last_ns:
             slowest = index
         if task.last_ns > block_share * task.budget_ns:
@@ -64,7 +65,8 @@ def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns
     elif loop.paced and lateness_ns + compute_ns > loop.step_ns:
         cause = Cause.BACKLOG
     loop.previous_end_ns = end_ns
-    _count(loop, cause)
+    loop.cause_counts[cause.value] += 1
+    _count_in_row(loop, cause != Cause.NONE)
 
     severity = max(compute_ns / loop.budget_ns, block_share, deadline_share)
     if severity > loop.least_severity:
@@ -75,7 +77,12 @@ def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns
 
 
 def allowance_exceeded(loop: Any) -> bool:
-    return bool(loop.overrun_count > loop.max_overruns or loop.longest_row > loop.max_in_a_row)
+    return bool(loop.overrun_count > loop.max_overruns or loop.longest_row > loop.max_in_a_row or loop.block_failed)
+
+
+def block_allowance_exceeded(loop: Any, task: Any) -> bool:
+    """In the block's own steps. Among those of the loop, a slow block's overruns would always be few and apart."""
+    return bool(task.overrun_count > task.max_overruns or task.longest_row > loop.max_in_a_row)
 
 
 def _lost_cpu(loop: Any, end_ns: int, excess_ns: int) -> bool:
@@ -83,14 +90,14 @@ def _lost_cpu(loop: Any, end_ns: int, excess_ns: int) -> bool:
     return bool((end_ns - loop.mark_wall_ns) - (cpu_time_ns(loop) - loop.mark_cpu_ns) >= excess_ns)
 
 
-def _count(loop: Any, cause: Cause) -> None:
-    loop.cause_counts[cause.value] += 1
-    if cause == Cause.NONE:
-        loop.in_a_row = 0
+def _count_in_row(counts: Any, is_overrun: bool) -> None:
+    """For the loop's table or a task's."""
+    if is_overrun:
+        counts.overrun_count += 1
+        counts.in_a_row += 1
+        counts.longest_row = max(counts.longest_row, counts.in_a_row)
     else:
-        loop.overrun_count += 1
-        loop.in_a_row += 1
-        loop.longest_row = max(loop.longest_row, loop.in_a_row)
+        counts.in_a_row = 0
 
 
 def _make_room_among_worst(loop: Any, severity: float) -> Any:

@@ -10,7 +10,7 @@ from gridstep_core.assembly import Task
 from gridstep_core.compiler.machine import RAISED
 from gridstep_core.fields import Ints
 from gridstep_core.loop import histogram, tables
-from gridstep_core.loop.budget import allowance_exceeded
+from gridstep_core.loop.budget import allowance_exceeded, block_allowance_exceeded
 from gridstep_core.loop.program import Program
 from gridstep_core.loop.tables import Cause, Ending
 from gridstep_core.signals import Signal
@@ -74,14 +74,17 @@ def _bins_us(row: Ints) -> list[list[float]]:
     ]
 
 
-def _block_timing(task: Task, table_row: Any, row: Ints) -> dict[str, Any]:
+def _block_timing(loop: Any, task: Task, table_row: Any, row: Ints) -> dict[str, Any]:
     calls = int(row[: histogram.BIN_COUNT].sum())
     return {
         "calls": calls,
         "mean_us": int(row[histogram.TOTAL_NS]) / max(calls, 1) / 1e3,
         "step_us": percentiles_us(row),
         "budget_us": None if task.budget_s is None else int(table_row.budget_ns) / 1e3,
+        "passed": not block_allowance_exceeded(loop, table_row),
         "overruns": int(table_row.overrun_count),
+        "overruns_in_a_row": int(table_row.longest_row),
+        "max_overruns": None if table_row.max_overruns == tables.UNLIMITED else int(table_row.max_overruns),
     }
 
 
@@ -115,7 +118,7 @@ def summarise_timing(program: Program) -> dict[str, Any]:
         "step_us": percentiles_us(compute),
         "lateness_us": percentiles_us(lateness),
         "waited_s": int(loop.waited_ns) / 1e9,
-        "blocks": {task.name: _block_timing(task, *figures) for task, *figures in blocks if not task.remote},
+        "blocks": {task.name: _block_timing(loop, task, *figures) for task, *figures in blocks if not task.remote},
         "worst_steps": [_worst_step(program, entry) for entry in worst if entry["severity"] > 0],
         "histograms": {"step_us": _bins_us(compute), "lateness_us": _bins_us(lateness)},
     }

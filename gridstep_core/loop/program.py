@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -33,6 +34,11 @@ class Budget:
     max_overruns: int | None = None
     max_in_a_row: int | None = None
     stop: bool = False
+    share: float | None = None  # of the steps, if `max_overruns` was given so
+
+    def allowed_in(self, step_count: int) -> int | None:
+        """The overruns allowed to a block that runs so many steps."""
+        return self.max_overruns if self.share is None else math.ceil(round(self.share * step_count, 6))
 
 
 class Program:
@@ -207,8 +213,13 @@ class Program:
         loop, budget = self.loop, self.budget
         loop.histograms, loop.worst_steps = address_of(self.histograms), address_of(self.worst_steps)
         loop.budget_ns, loop.stop_on_overrun = _nanoseconds(budget.compute_s), budget.stop
-        loop.max_overruns = UNLIMITED if budget.max_overruns is None else min(budget.max_overruns, UNLIMITED)
-        loop.max_in_a_row = UNLIMITED if budget.max_in_a_row is None else min(budget.max_in_a_row, UNLIMITED)
+        loop.max_overruns, loop.max_in_a_row = _limit(budget.max_overruns), _limit(budget.max_in_a_row)
+        own_steps = (math.ceil(loop.step_count / task.every_steps) for task in self.tasks)
+        self.task_table.max_overruns = [_limit(budget.allowed_in(count)) for count in own_steps]
+
+
+def _limit(count: int | None) -> int:
+    return UNLIMITED if count is None else min(count, UNLIMITED)
 
 
 def _nanoseconds(seconds: float) -> int:

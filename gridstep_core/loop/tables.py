@@ -50,7 +50,7 @@ COMPUTE_HISTOGRAM, LATENESS_HISTOGRAM, FIRST_TASK_HISTOGRAM = range(3)
 TASK = table(
     "function record time fault every_steps countdown first_copy end_copy first_trip end_trip "
     "watched watched_count outlets outlet_bytes delay_steps delay_line delayed_outlets "
-    "budget_ns last_ns overrun_count is_io is_remote"
+    "budget_ns last_ns overrun_count in_a_row longest_row max_overruns is_io is_remote"
 )
 COPY = table("source target byte_count")
 TRIP = table("address type count", "low high")
@@ -62,7 +62,7 @@ LOOP = table(
     "fault ending culprit step_count paced spin_ns simulated_clock "
     "tasks task_count plant_count copies copy_count trips trip_count tracks track_count knots knot_count "
     "ring ring_rows row_width columns column_count record_every_steps dropped_rows "
-    "budget_ns max_overruns max_in_a_row stop_on_overrun overrun_count in_a_row longest_row "
+    "budget_ns max_overruns max_in_a_row stop_on_overrun overrun_count in_a_row longest_row block_failed "
     "histograms worst_steps previous_end_ns mark_wall_ns mark_cpu_ns step is_due waited_ns "
     "after_step after_step_record next_due_ns",
     "step_ns least_severity",

@@ -83,6 +83,7 @@ class SerialEnd(LinkEnd):
             compute_ns = view(framer.frame + HEADER_BYTES + 1, 1, U32)[0]
             if compute_ns:
                 self.measure(DEVICE_TIME, 0 + int(compute_ns))
+                self.overrun_count += int(compute_ns > self.budget_ns)
 
     def connect(self, stopping: Callable[[], bool]) -> None:
         self.input_bytes, self.output_bytes = self.part.input_bytes, self.part.output_bytes

@@ -19,11 +19,11 @@ from tests.blocks import Clock, Spender
 PERIOD_US = 100
 
 
-def timed(cost_us, paced=True, budget=None, block_budget_s=None, **other_us):
+def timed(cost_us, paced=True, budget=None, block_budget_s=None, every_steps=1, **other_us):
     """Each keyword lists microseconds, step by step."""
     assembly = Assembly(PERIOD_US * 1e-6)
     assembly.add("idle", Clock())
-    assembly.add("work", Spender(), budget_s=block_budget_s)
+    assembly.add("work", Spender(), budget_s=block_budget_s, every_steps=every_steps)
     for name, values in {"cost": cost_us, **other_us}.items():
         times = assembly.timebase.time_of(np.arange(len(values)))
         assembly.schedule.add_profile(assembly.changeable(f"work.{name}"), times, 1000.0 * np.array(values), hold=True)
@@ -64,6 +64,23 @@ def test_budgets_hold_in_both_modes(paced):
     timing, _ = timed([10, 30, 31, 10, 51], paced, Budget(50e-6, max_overruns=1), block_budget_s=30e-6)
     assert (timing["causes"]["compute"], timing["causes"]["block_budget"], timing["passed"]) == (1, 1, False)
     assert (timing["blocks"]["work"]["overruns"], timing["blocks"]["idle"]["overruns"]) == (2, 0)
+
+
+@pytest.mark.parametrize(
+    ("slow_runs", "allowance", "passed"),
+    [
+        (1, {"max_overruns": 10, "share": 0.1}, True),
+        (2, {"max_overruns": 10, "share": 0.1}, False),
+        (10, {"max_overruns": 10}, True),
+        (3, {"max_in_a_row": 3}, True),
+        (4, {"max_in_a_row": 3}, False),
+    ],
+)
+def test_a_slow_block_is_judged_by_its_own_steps(slow_runs, allowance, passed):
+    costs = [40] * 10 * slow_runs + [10] * 10 * (10 - slow_runs)
+    timing, _ = timed(costs, False, Budget(1e-4, **allowance), block_budget_s=30e-6, every_steps=10)
+    assert (timing["overruns"], timing["overruns_in_a_row"]) == (slow_runs, 1)
+    assert timing["passed"] == timing["blocks"]["work"]["passed"] == passed
 
 
 def test_a_free_run_has_no_backlog():

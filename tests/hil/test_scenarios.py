@@ -130,6 +130,13 @@ def test_the_report_shows_round_trips_losses_and_ages(tmp_path):
         assert f"{link[key]['p50']:.2f}" in page.partition(f"<td>{title}</td>")[2][:80]
 
 
-def test_a_budget_that_moved_to_the_device_is_not_passed_in_silence():
-    result, _ = run_with_device("udp", changes={"pi.budget": "1 ns"})
-    assert "does not judge the budget of pi on the device; its longest step took" in " ".join(result.summary["notes"])
+@pytest.mark.parametrize(("budget", "status"), [("1 ns", "failed"), ("1 h", "passed")])
+def test_a_budget_follows_its_block_to_the_device(budget, status):
+    result, _ = run_with_device("udp", changes={"pi.budget": budget, "timing.max_overruns": "50 %"})
+    link = result.summary["links"]["board"]
+    assert (link["passed"], link["overruns"]) == ((True, 0) if status == "passed" else (False, link["answers"]))
+
+
+def test_a_budget_on_a_device_that_reports_no_time_is_not_passed_in_silence():
+    result, _ = run_with_device("modbus-tcp-client", changes={"pi.budget": "1 ns"})
+    assert "does not judge the budget of pi on the device" in " ".join(result.summary["notes"])
