@@ -13,9 +13,7 @@ from gridstep.scenario.validation import Model, Time
 from gridstep.studies.findings import Findings, Plot, Table
 from gridstep.studies.study import Study
 from gridstep_core.errors import InputError
-from gridstep_core.units import format_quantity
 from plant.network.element import Element, System
-from plant.network.model import Network
 from plant.network.units import Converter
 from plant.powerflow.flow import PowerFlow
 
@@ -29,7 +27,6 @@ class Options(Model):
 
 def run(study: Study) -> Findings:
     network = study.network_at(study.options(Options).at)
-    unfollowed = network.follow()
     flow = PowerFlow(network).solve()
     if dead := flow.dead_buses():
         raise InputError(
@@ -55,7 +52,7 @@ def run(study: Study) -> Findings:
             _table(flow, "converters", network.all(Converter), "p p_dc loss v_dc frequency_norm voltage_norm"),
         ],
         plots=[Plot("Bus voltages", "", "pu", [bus.name for bus in network.buses], {"voltage": per_unit})],
-        notes=doubts(study.document, network) + _simplifications(network, unfollowed) + _violations(flow),
+        notes=doubts(study.document, network) + network.balance_notes() + _violations(flow),
     )
 
 
@@ -66,17 +63,6 @@ def _table(flow: PowerFlow, key: str, elements: Sequence[Element], fields: str) 
     units = {field: elements[0].fields[field].unit.replace("rad", "deg") for field in fields.split() if elements}
     rows: list[Sequence[Any]] = [[e.name, *(cell(e, field) for field in units)] for e in elements]
     return Table(key, key.capitalize(), {"name": ""} | units, rows)
-
-
-def _simplifications(network: Network, unfollowed: list[str]) -> list[str]:
-    notes = []
-    for target in unfollowed[:_MOST_NAMES]:
-        name, key = target.split(".")
-        element = network.elements[name]
-        if key not in element.circuit_only:
-            value = format_quantity(float(getattr(element, key)), element.fields[key].unit)
-            notes.append(f"A power flow runs no blocks: {target} is {value}, and not {network.sources[target]}.")
-    return notes + network.balance_notes()
 
 
 def _violations(flow: PowerFlow) -> list[str]:

@@ -25,10 +25,12 @@ from gridstep_core.errors import InputError, Problems, located
 from gridstep_core.fields import Role
 from gridstep_core.schedule import Track
 from gridstep_core.signals import Signal, split_reference
+from gridstep_core.units import format_quantity
 from plant.network.model import Network
 from plant.nodal.block import visible_fields
 
 _Model = TypeVar("_Model", bound=Model)
+_MOST_NOTES = 8
 
 
 @dataclass
@@ -56,17 +58,30 @@ class Study:
 
         Profiles start again after `repeat_s`.
         """
-        return {
+        series = {
             track.target.name: np.array([track.value_at(t % repeat_s if track.from_profile else t) for t in times_s])
             for track in self._tracks
         }
+        return series | {name: series[leader] for name, leader in self.network.leaders().items() if leader in series}
 
     def network_at(self, time_s: float, repeat_s: float = math.inf) -> Network:
         network = self.network.copy()
         for name, (value,) in self.series([time_s], repeat_s).items():
             element, key = name.split(".")
             setattr(network.elements[element], key, network.elements[element].fields[key].element(value))
+        network.follow()
         return network
+
+    def unfollowed_notes(self) -> list[str]:
+        """A study runs no blocks, so a setting that follows one keeps its default."""
+        network, notes, leaders = self.network, [], self.network.leaders()
+        for target, source in network.sources.items():
+            name, key = target.split(".")
+            element = network.elements[name]
+            if target not in leaders and key not in element.circuit_only:
+                value = format_quantity(float(getattr(element, key)), element.fields[key].unit)
+                notes.append(f"A study runs no blocks: {target} is {value}, and not {source}.")
+        return notes[:_MOST_NOTES]
 
     @cached_property
     def _tracks(self) -> list[Track]:

@@ -56,9 +56,15 @@ class Network:
     def all(self, element_class: type[_Element]) -> list[_Element]:
         return [element for element in self.elements.values() if isinstance(element, element_class)]
 
-    def follow(self) -> list[str]:
-        """Give each setting that follows another setting its value. Returns those that follow anything else."""
-        unfollowed = []
+    def follow(self) -> None:
+        """Give each setting that follows another setting its value."""
+        for target, source in self.leaders().items():
+            (name, key), (other, followed) = target.split("."), source.split(".")
+            setattr(self.elements[name], key, getattr(self.elements[other], followed))
+
+    def leaders(self) -> dict[str, str]:
+        """For each setting that follows settings alone, the first of its chain."""
+        leaders = {}
         for target in self.sources:
             source, seen = target, set()
             while source in self.sources and source not in seen:
@@ -72,10 +78,8 @@ class Network:
                 and theirs.role is Role.INLET
                 and (theirs.unit, theirs.dtype, theirs.shape) == (own.unit, own.dtype, own.shape)
             ):
-                setattr(self.elements[name], key, getattr(self.elements[other], followed))
-            else:
-                unfollowed.append(target)
-        return unfollowed
+                leaders[target] = source
+        return leaders
 
     @property
     def unbalanced_loads(self) -> list[str]:
