@@ -59,6 +59,11 @@ class UserFiles:
         if not matches:
             kinds = [block_class.kind for block_class in classes if block_class.kind]
             raise InputError(f'{path} has no Block with kind = "{kind}". {suggest(kind, kinds)}')
+        if any("__init__" in vars(base) for base in matches[0].__mro__ if base not in Block.__mro__):
+            raise InputError(
+                f"{path}: {matches[0].__name__} defines __init__. Declare its values with `param` and `state`, "
+                "and derive others in `def setup(self)`."
+            )
         return matches[0]
 
     def _package(self, folder: Path) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dis
+import itertools
 import linecache
 import re
 from types import FunctionType
@@ -96,6 +97,16 @@ def refuse_changed_constants(sources: Sources) -> None:
         if _fingerprints.setdefault(function, fingerprint) != fingerprint:
             reason = "a global that it uses has changed since it was compiled. Make that value a parameter."
             raise _refusal(function.__code__.co_filename, function.__code__.co_firstlineno, reason)
+
+
+def refuse_returned_values(sources: Sources) -> None:
+    """A controller that returns its output would leave its outlets at zero without a word."""
+    for before, instruction in itertools.pairwise(dis.get_instructions(sources.entry)):
+        value = instruction if instruction.opname == "RETURN_CONST" else before
+        may_be_none = value.opname == "CALL" or (value.opname.endswith("_CONST") and value.argval is None)
+        if instruction.opname.startswith("RETURN_") and not may_be_none and instruction.positions:
+            reason = "nothing reads what a step returns; assign the value to an outlet."
+            raise _refusal(sources.entry.__code__.co_filename, instruction.positions.lineno or 0, reason)
 
 
 def refuse_whole_array_stores(sources: Sources, dtype: np.dtype[Any]) -> None:

@@ -48,6 +48,7 @@ def build_object_code(sources: Sources, dtype: np.dtype[Any]) -> bytes:
     for function in sources.functions:
         _register(function)
     diagnosis.refuse_changed_constants(sources)
+    diagnosis.refuse_returned_values(sources)
     diagnosis.refuse_whole_array_stores(sources, dtype)
     for c_function in sources.c_functions:
         register_c_function(c_function)

@@ -46,6 +46,8 @@ def load(line, top=""):
         ("self.y = math.sin(self.row)", "sin("),
         ("self.row = self.row", "assign its elements"),
         ("self.y = 'text'", "does not fit its field"),
+        ("return 2 * self.y", "assign the value to an outlet"),
+        ("return 0.0", "assign the value to an outlet"),
         ("import os", "unsupported"),
     ],
 )
@@ -57,6 +59,11 @@ def test_a_step_that_cannot_compile_names_its_line(line, says):
     assert says in message
     assert message.endswith(line)
     assert len(message) < 500
+
+
+def test_a_constructor_is_refused():
+    with pytest.raises(InputError, match=r"mine\.py: Mine defines __init__.*setup"):
+        load("pass\n    def __init__(self): pass")
 
 
 def test_methods_and_numba_math_work_when_loaded_from_the_cache(monkeypatch):
