@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -37,7 +38,7 @@ def case(in_empty_folder):
 
             def setup(self):
                 print("from the block")
-                if sys.argv[0] == "-c":  # in a worker
+                if sys.argv[0] == "-c" and os.getpid() != {os.getpid()}:  # in a worker
                     with (GATES / f"ran-{{self.gain:g}}").open("a") as file:
                         print(os.getpid(), os.getppid(), file=file)
                     while (GATES / f"hold-{{self.gain:g}}").exists():
