@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated
 
@@ -12,7 +13,18 @@ import typer
 
 from gridstep.cli.options import Assignments, JUnitFile, Overwrite, Repeat, ScenarioName
 from gridstep.output_files import refuse_to_replace
-from gridstep_core.errors import GridstepError
+from gridstep_core.errors import Fault, GridstepError
+
+
+@contextlib.contextmanager
+def _only_json() -> Iterator[None]:
+    """A user's block may print, and that must not end up in the JSON. A fault before the run gets its object too."""
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    except Fault as fault:
+        print(json.dumps({"status": "fault", "message": str(fault), "steps": 0, "checks": [], "final": {}}))
+        raise
 
 
 def run(
@@ -41,8 +53,7 @@ def run(
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
 
-    # A user's block may print, and that must not end up in the JSON.
-    with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
+    with _only_json() if as_json else contextlib.nullcontext():
         if out:
             results.check_directory(out, overwrite)
         if junit and not overwrite:

@@ -147,6 +147,7 @@ def test_the_command_line_gives_each_its_status(case):
     )
     done = cli("study", "powerflow", case, "--set", "pump.power=1 MW", "--json", status=3)
     assert json.loads(done.stdout)["status"] == "fault" and "loss" not in json.loads(done.stdout)
+    assert json.loads(cli("run", case, "--set", "pump.power=1 MW", "--json", status=3).stdout)["status"] == "fault"
     warned = cli("check", "dc_ring_sharing", "--set", "sup.theta=1.7")
     assert "stability limit, 1.650" in warned.stdout + warned.stderr
 
@@ -185,7 +186,7 @@ def test_a_value_without_the_effect_that_it_suggests_is_pointed_out(case, change
             AC | {"dg1.p_max": 1e6, "pump.power": 1.4e5, "tie.resistance": 0.01},
             "Apparent power is outside its limits at dg1.",
         ),
-        ({"pump.power": "demand.p"}, "A power flow runs no blocks: pump.power is 0 W, and not demand.p."),
+        ({"pump.power": "demand.p"}, "A study runs no blocks: pump.power is 0 W, and not demand.p."),
     ],
 )
 def test_the_power_flow_says_what_it_did_not_respect(case, changes, says):
@@ -196,6 +197,12 @@ def test_in_the_power_flow_a_setting_follows_another_through_its_events(case):
     twin = {"loads.twin": {"bus": "south", "power": "pump.power"}, "study.at": 1} | at_a_tenth("pump.power", 2e4)
     loads = next(table for table in run_study(load_study(case, twin)).tables if table.key == "loads")
     assert [row[:2] for row in loads.rows] == [["pump", 2e4], ["twin", 2e4]]
+
+
+def test_in_a_plan_over_time_a_setting_follows_another(case):
+    twin = {"loads.twin": {"bus": "south", "power": "pump.power"}} | at_a_tenth("pump.power", 2e4)
+    series = load_study(case, twin).series([0, 1])
+    assert series["twin.power"].tolist() == series["pump.power"].tolist() and series["twin.power"][1] == 2e4
 
 
 def test_an_empty_battery_that_still_forms_the_grid_is_named(case):
