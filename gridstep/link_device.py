@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from gridstep.scenario.build import load_scenario
-from gridstep.scenario.links_base import Link
+from gridstep.scenario.links.base import Link
 from gridstep.scenario.links_section import pick_link
 from gridstep_core import system
 from gridstep_core.errors import GridstepError

@@ -12,7 +12,7 @@ from hil.ports import Uart
 from hil.remote import Channel, RemotePart
 
 if TYPE_CHECKING:
-    from gridstep.scenario.links_can import CanLink
+    from gridstep.scenario.links.can import CanLink
 
 NO_LIMIT = 2**63
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.extensions import Extension
-from gridstep.scenario.links_base import Link
-from gridstep.scenario.links_device import choose_stand_in
-from gridstep.scenario.links_rules import apply_limits, read_faults, resolve_rules
+from gridstep.scenario.links.base import Link
+from gridstep.scenario.links.device import choose_stand_in
+from gridstep.scenario.links.rules import apply_limits, read_faults, resolve_rules
 from gridstep.scenario.validation import validate
 from gridstep_core.errors import InputError, located, suggest
 from gridstep_core.fields import Role
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 
 ENTRY_POINT_GROUP = "gridstep.links"
 _SHIPPED = {
-    "serial": "links_serial:SerialLink",
-    "udp": "links_serial:UdpLink",
-    "modbus": "links_modbus:ModbusLink",
-    "can": "links_can:CanLink",
+    "serial": "links.serial:SerialLink",
+    "udp": "links.serial:UdpLink",
+    "modbus": "links.modbus:ModbusLink",
+    "can": "links.can:CanLink",
 }
 
 

@@ -44,7 +44,7 @@ def dbc(
     """Write the messages of a CAN link as a DBC file."""
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
-    from gridstep.scenario.links_can import CanLink
+    from gridstep.scenario.links.can import CanLink
     from gridstep.scenario.links_section import pick_link
     from hil.can.database import write_dbc
 

@@ -7,7 +7,7 @@ import socket
 from collections.abc import Callable
 from typing import TypeVar
 
-from gridstep.scenario.links_base import Link, LinkTable, Rate, Traffic
+from gridstep.scenario.links.base import Link, LinkTable, Rate, Traffic
 from gridstep_core.errors import InputError, located
 from hil.ports import Port, SerialPort, Uart, open_udp, parse_address
 from hil.serial import frames

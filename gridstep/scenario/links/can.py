@@ -8,8 +8,8 @@ import can
 from cantools.database.can import Database
 from pydantic import Field
 
-from gridstep.scenario.dbc_text import read_dbc_text
-from gridstep.scenario.links_base import BusLink, LinkTable, Rate, Traffic, by_signal
+from gridstep.scenario.links.base import BusLink, LinkTable, Rate, Traffic, by_signal
+from gridstep.scenario.links.dbc_text import read_dbc_text
 from gridstep.scenario.validation import Count, Model, Names, validate
 from gridstep_core.errors import Fault, InputError, Problems, located, suggest
 from gridstep_core.signals import Signal

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from gridstep.scenario.draft import AlreadyReported
-from gridstep.scenario.links_base import Limit, Link, Traffic, Wait, by_signal
+from gridstep.scenario.links.base import Limit, Link, Traffic, Wait, by_signal
 from gridstep.scenario.settings import TimingSettings
 from gridstep.scenario.validation import Count, Model, Time, in_unit, validate
 from gridstep_core.errors import InputError, Problems, located, suggest

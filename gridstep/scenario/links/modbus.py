@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from gridstep.scenario.links_base import BusLink, Limit, LinkTable, Rate, Traffic, by_signal
-from gridstep.scenario.links_registers import Order, Register, csv_rows, read_register
+from gridstep.scenario.links.base import BusLink, Limit, LinkTable, Rate, Traffic, by_signal
+from gridstep.scenario.links.registers import Order, Register, csv_rows, read_register
 from gridstep.scenario.validation import Count
 from gridstep_core.errors import InputError, Problems
 from gridstep_core.signals import Signal

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gridstep.scenario.links_base import PYTHON, Link
+from gridstep.scenario.links.base import PYTHON, Link
 from gridstep.shadowing import ROOT
 from gridstep_core.compiler import compile_step
 from gridstep_core.errors import InputError, suggest
