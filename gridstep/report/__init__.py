@@ -43,6 +43,7 @@ def write_page(template: Path, path: Path, **values: Any) -> None:
         loader=jinja2.FileSystemLoader(template.parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["quantity"] = _quantity
+    environment.policies["json.dumps_kwargs"] = {}  # a plot's lines keep their order
     scripts = (_plotly_file(), template.with_suffix(".js"))
     page = environment.get_template(template.name).generate(
         style=markupsafe.Markup((_HERE / "page.css").read_text(encoding="utf-8")),

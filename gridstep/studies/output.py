@@ -6,11 +6,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-import jinja2
-import markupsafe
-from plotly.offline import get_plotlyjs
-
 from gridstep.output_files import refuse_to_replace, replacing
+from gridstep.report import write_page
 from gridstep.results.result import REPORT_FILE
 from gridstep.studies.findings import Findings, plain
 from gridstep.studies.study import Study
@@ -41,24 +38,11 @@ def save(
     study: Study, findings: Findings, summary: dict[str, Any], directory: Path, report: bool, overwrite: bool
 ) -> None:
     files = {STUDY_FILE: json.dumps(summary, indent=1, allow_nan=False)} | findings.files
-    if report:
-        files[REPORT_FILE] = _page(study, findings)
-    for name in () if overwrite else files:
+    for name in () if overwrite else [*files, *[REPORT_FILE] * report]:
         refuse_to_replace(directory / name)
     for name, text in files.items():
         with replacing(directory / name) as temporary:
             temporary.write_text(text, encoding="utf-8", errors="replace")
-
-
-def _page(study: Study, findings: Findings) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(_HERE), autoescape=True, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.policies["json.dumps_kwargs"] = {}  # a plot's lines keep their order
-    return environment.get_template("page.html").render(
-        study=study,
-        findings=findings,
-        plots=[plain(vars(plot)) for plot in findings.plots],
-        style=markupsafe.Markup((_HERE.parent / "report" / "page.css").read_text(encoding="utf-8")),
-        plotly=markupsafe.Markup(get_plotlyjs() if findings.plots else ""),
-    )
+    if report:
+        plots = [plain(vars(plot)) for plot in findings.plots]
+        write_page(_HERE / "page.html", directory / REPORT_FILE, study=study, findings=findings, plots=plots)
