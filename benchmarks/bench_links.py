@@ -74,7 +74,7 @@ def closed_loops():
     for kind in ("serial", "udp"):
         result = run(LOOP, PACED_STEPS, True, {"board.kind": kind})
         share = result.passed * (1 - result.summary["links"]["board"]["misses"] / PACED_STEPS)
-        yield Figure(f"share of answers in time at 10 kHz, {kind}", share, at_least=0.9, detail=describe(result))
+        yield Figure(f"share of answers in time at 10 kHz, {kind}", share, at_least=0.99, detail=describe(result))
     result = run("mmc_serial", PACED_STEPS, True)
     pace = all(check["passed"] for check in result.summary["checks"]) * PACED_STEPS * 1e-4 / result.summary["wall_s"]
     yield Figure("simulated / elapsed time at 10 kHz, mmc_serial", pace, at_least=0.99, detail=describe(result))
