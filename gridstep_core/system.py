@@ -9,7 +9,8 @@ import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 from gridstep_core.fields import Ints
@@ -23,6 +24,7 @@ _LOCK_CURRENT_PAGES = 1
 _SET_TIMER_SLACK = 29
 _SET_PARENT_DEATH_SIGNAL = 1
 _NS_PER_S = 1_000_000_000
+_LAST_CPU_FIELD = 36  # of a stat file in /proc, counted from after the name
 
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -80,6 +82,23 @@ def tied_to_this_thread(command: list[str]) -> list[str]:
 def sharpen_timers() -> None:
     """Linux lets the sleeps of an ordinary thread end 50 µs late unless it is asked not to."""
     _libc.prctl(_SET_TIMER_SLACK, ctypes.c_ulong(1), 0, 0, 0)
+
+
+@contextmanager
+def keeping_clear_of(thread_id: int) -> Iterator[Callable[[], None]]:
+    """Gives a function that moves the calling thread off the CPU on which another thread of this process last ran."""
+    allowed = os.sched_getaffinity(0)
+
+    def keep_clear() -> None:
+        with suppress(OSError):  # the thread has ended
+            fields = Path(f"/proc/self/task/{thread_id}/stat").read_bytes().rpartition(b")")[2].split()
+            os.sched_setaffinity(0, allowed - {int(fields[_LAST_CPU_FIELD])} or allowed)
+
+    try:
+        yield keep_clear
+    finally:
+        with suppress(OSError):
+            os.sched_setaffinity(0, allowed)
 
 
 def pin_thread(cpu: int, notes: list[str]) -> bool:

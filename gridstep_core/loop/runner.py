@@ -93,11 +93,15 @@ class Runner:
                 stack.callback(self._unsafe.pop().make_safe)
 
     def _attend_loop(self, on_rows: Callable[[Floats], None], on_poll: Callable[[], None]) -> None:
-        threading.Thread(target=self._run_loop, name="gridstep-loop", daemon=True).start()
+        thread = threading.Thread(target=self._run_loop, name="gridstep-loop", daemon=True)
+        thread.start()
         try:
-            while not self._done.wait(_PACED_POLL_S if self.paced else _FREE_POLL_S) and not self._stopping:
-                self._drain(on_rows)
-                on_poll()
+            with system.keeping_clear_of(thread.native_id or 0) as keep_clear:
+                while not self._done.wait(_PACED_POLL_S if self.paced else _FREE_POLL_S) and not self._stopping:
+                    if self.paced:  # woken on the loop's CPU, this thread would cost it several steps each time
+                        keep_clear()
+                    self._drain(on_rows)
+                    on_poll()
         finally:
             if not self._done.is_set():
                 self.request_stop()

@@ -136,3 +136,19 @@ def test_pinning_leaves_the_callers_thread_alone():
     allowed = os.sched_getaffinity(0)
     assert _run_with(HostRequest(cpu=max(allowed))).cpu == max(allowed)
     assert os.sched_getaffinity(0) == allowed
+
+
+def test_the_writer_keeps_off_a_paced_loops_cpu():
+    allowed, seen = os.sched_getaffinity(0), []
+    assembly = Assembly(1e-3)
+    assembly.add("a", Clock())
+    runner = Runner(Program(assembly, 10**6), paced=True, request=HostRequest(cpu=max(allowed)))
+
+    def look():
+        seen.append((runner.steps_done, os.sched_getaffinity(0)))
+        if sum(steps > 0 for steps, _ in seen) == 2:
+            runner.request_stop()
+
+    runner.run(lambda rows: None, look)
+    assert seen[-1][1] == (allowed - {max(allowed)} or allowed)
+    assert os.sched_getaffinity(0) == allowed
