@@ -90,7 +90,8 @@ def real_time():
     detail = ", ".join(f"{key} {value:.1f} µs" for key, value in timing["step_us"].items())
     yield Figure("hybrid_33bus at 10 kHz: p99.9 / period", timing["step_us"]["p999"] / 100, at_most=0.5, detail=detail)
     detail = f"{counts} of {summary['steps']:,} steps; by cause {timing['causes']}"
-    yield Figure("its overruns, with the host's stalls, %", 100 * timing["overruns"] / summary["steps"], detail=detail)
+    share = 100 * timing["overruns"] / summary["steps"]
+    yield Figure("its overruns, with the host's stalls, %", share, at_most=0.1, detail=detail)
     yield Figure("those from computing, %", 100 * timing["causes"]["compute"] / summary["steps"], at_most=0.01)
 
 
