@@ -13,6 +13,7 @@ from controller.group import Attachment, Group
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, outlet, param, state
 from plant.network.element import Pole, System
+from plant.network.units import Grid
 
 _ENDS = {Pole.POSITIVE: (PLUS, NEUTRAL), Pole.NEGATIVE: (NEUTRAL, MINUS), Pole.BOTH: (PLUS, MINUS)}
 _PENALTY = 2.0  # in pu
@@ -86,6 +87,12 @@ class DcOpf(DcBusAgent):
             raise InputError(
                 f'{resistors[0]} takes power that no agent plans; make it a load with model = "impedance".'
             )
+        for bus, here in zip(group.members, at_buses(group, network.all(Grid)), strict=True):
+            if here and bus.v_min < bus.v_max:
+                group.warnings.append(
+                    f"{cls.kind} moves the voltage of {here[0].name}, which a study holds. "
+                    f"To hold it, give {bus.name} the same v_min and v_max."
+                )
         gains, tables = (
             _gains(group, attachments[0].values),
             (at_buses(group, e) for e in (network.units, network.loads, network.lines)),

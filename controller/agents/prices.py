@@ -103,6 +103,10 @@ class NodalPrices(MarketAgent):
         _refuse_loops(network, {member.bus for member in group.members})
         attachments = super().configure(group)
         check_steerable(network, [unit for here in at_buses(group, network.units) for unit in here])
+        if rated := [
+            line.name for here in at_buses(group, network.lines) for line in here if line.current_limit < LARGE
+        ]:
+            group.warnings.append(f"{cls.kind} does not keep the current_limit of {rated[0]}; give it a `limit` in W.")
         penalty = _penalty(group, attachments[0].values["price_scale"])
         tables = (at_buses(group, elements) for elements in (network.lines, network.loads, network.shunts))
         for bus, attachment, lines, loads, shunts in zip(group.members, attachments, *tables, strict=True):

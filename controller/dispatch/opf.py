@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,9 +21,12 @@ from controller.dispatch.solvers import Clarabel, Ipopt
 from gridstep_core.errors import InputError, Problems
 from gridstep_core.fields import Floats
 from plant.network.element import System
-from plant.network.model import Network
+from plant.network.model import Network, components
+from plant.network.units import Control
 
 MAX_BUS_PERIODS = 100_000  # each takes about 50 kB on AC
+_FORMERS = (Control.DROOP, Control.SLACK, Control.MASTER, Control.AC_SLACK)
+_MOST_NOTES = 4
 
 
 @dataclass
@@ -60,6 +65,11 @@ class Plan:
         ):
             self.fill_by_name(family, key, [getattr(network, family)[row] for row in rows], values)
         self.values["units"]["q"][[self.network.system(unit) != System.AC for unit in self.network.units]] = np.nan
+        self.notes += [
+            f"{name} starts outside soc_min to soc_max, and this plan takes it out there again, which no plant would "
+            "follow. Start it within that band."
+            for name in devices.storage.straying(solution)
+        ]
 
     def fill_by_name(self, family: str, key: str, elements: list[Any], values: Floats) -> None:
         rows = {element.name: row for row, element in enumerate(getattr(self.network, family))}
@@ -115,15 +125,23 @@ class Opf:
     def solve(self, outlook: Outlook | None = None) -> Plan:
         """Raises `Infeasible` with the limits at fault, or another `Fault`."""
         self.update(outlook or self.outlook)
-        solution = self.require(self.solver.solve())
-        if not (overfull := self.devices.storage.overfull(solution)):
-            return self.plan(solution)
-        self.devices.storage.hold_directions(solution)
-        plan = self.plan(self.require(self.solver.solve()))
-        plan.notes.append(
-            f"The best plan, at {solution.objective:,.2f} $, would charge and discharge {', '.join(overfull)} at once. "
-            "This one keeps its directions and wastes nothing; it is not proven to be the best such plan."
-        )
+        solution, storage, notes = self.require(self.solver.solve()), self.devices.storage, []
+        if straying := storage.straying(solution):
+            notes.append(
+                f"The charge of {', '.join(straying)} starts outside soc_min to soc_max, and moves only towards that "
+                "band. The plan is not proven to be the best such plan."
+            )
+            storage.hold_band(solution)
+            solution = self.require(self.solver.solve())
+        if overfull := storage.overfull(solution):
+            notes.append(
+                f"The best plan, at {solution.objective:,.2f} $, would charge and discharge {', '.join(overfull)} at "
+                "once. This one keeps its directions and wastes nothing; it is not proven to be the best such plan."
+            )
+            storage.hold_directions(solution)
+            solution = self.require(self.solver.solve())
+        plan = self.plan(solution)
+        plan.notes += notes
         return plan
 
     def require(self, solution: Solution) -> Solution:
@@ -153,7 +171,34 @@ def caveats(network: Network, outlook: Outlook) -> list[str]:
     has_cost = any(unit.cost_points or unit.cost_quadratic for unit in network.units)
     if not (has_cost or outlook.table(network.units, "cost_linear").any() or any(map(is_flexible, network.loads))):
         notes.append("No unit has a cost, so any plan within the limits is as good as another; give a cost_linear.")
+    if unformed := _unformed_buses(network, outlook):
+        notes.append(
+            f"Nothing forms the grid at {network.name_buses(unformed)}, so a plant cannot follow the plan there; "
+            'give one of the units there control = "droop".'
+        )
+    notes += [
+        f"{load.where}: its value has no effect, as it may not be shed; give it a power_min."
+        for load in network.loads
+        if (load.value_linear or load.value_quadratic) and math.isnan(load.power_min)
+    ][:_MOST_NOTES]
     return notes
+
+
+def _unformed_buses(network: Network, outlook: Outlook) -> list[int]:
+    """The first part that, in some period, has units online of which none can form it."""
+    switches = np.vstack([outlook.table(network.lines, "closed"), outlook.table(network.units, "online")])
+    for state in np.unique(switches, axis=1).T:
+        fed, formed = set[int](), set[int]()
+        for unit in itertools.compress(network.units, state[len(network.lines) :]):
+            fed.update(unit.buses)
+            if unit.control in (Control.DC_SLACK, Control.SHARING):
+                formed.add(unit.buses[1])
+            elif unit.control in _FORMERS or (unit.control == Control.VOLTAGE and network.system(unit) != System.AC):
+                formed.add(unit.bus)
+        for part in components(len(network.buses), (line.buses for line in itertools.compress(network.lines, state))):
+            if fed.intersection(part) and not formed.intersection(part):
+                return part
+    return []
 
 
 def _check(network: Network, outlook: Outlook, style: Style) -> None:

@@ -30,6 +30,7 @@ class Verdict:
     fault: Fault | None = None
     inexact_lines: dict[str, Floats] = field(default_factory=dict)  # W that vanish, in each period
     overfull: list[str] = field(default_factory=list)
+    straying: list[str] = field(default_factory=list)
     gap: float = 0.0  # from the plan's cost down to the lower bound, as a share
 
     @property
@@ -49,9 +50,11 @@ class Verdict:
         ]
         places += [f"in {len(lines) - _NAMED} more lines"] * (len(lines) > _NAMED)
         places += [f"in {name}, by charging and discharging at once" for name in self.overfull]
+        reasons = [f"it burns power in losses that do not exist {', '.join(places)}"] * bool(places)
+        reasons += [f"it uses charge of {name} outside soc_min to soc_max" for name in self.straying]
         return (
             f"The relaxation is not exact, so its cost of {self.lower_bound:z,.2f} $ is only a lower bound: "
-            f"it burns power in losses that do not exist {', '.join(places)}."
+            f"{'; '.join(reasons)}."
         )
 
     def failure(self) -> Fault:
@@ -88,7 +91,8 @@ class ConvexOpf:
             worst_first = np.argsort(-phantom.max(axis=1))
             verdict.inexact_lines = {network.lines[k].name: phantom[k] for k in worst_first if phantom[k].any()}
             verdict.overfull = model.devices.storage.overfull(solution)
-            if not verdict.inexact_lines and not verdict.overfull:
+            verdict.straying = model.devices.storage.straying(solution)
+            if not (verdict.inexact_lines or verdict.overfull or verdict.straying):
                 verdict.plan = verdict.relaxed
                 return verdict
         try:

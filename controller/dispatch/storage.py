@@ -14,6 +14,7 @@ from gridstep_core.fields import Floats
 from plant.network.units import Battery, Unit
 
 _SOC_TOLERANCE = 1e-6
+_STRAY_TOLERANCE = 1e-3  # a plant leaves a battery a little beyond a limit, which is worth no second solve
 
 
 class Storage:
@@ -48,7 +49,8 @@ class Storage:
         self._discharging.bound(0.0, np.where(lossy, np.inf, 0.0))
         self._charging.bound(np.where(lossy, 0.0, -np.inf), np.inf)
         restores = (outlook.table(batteries, "online")[:, -1:] > 0) & self._terms.restore_charge
-        self._end.bound(np.where(restores, np.minimum(column(batteries, "soc_initial"), high), -np.inf), np.inf)
+        restored = np.minimum(column(batteries, "soc_initial"), column(batteries, "soc_max"))
+        self._end.bound(np.where(restores, restored, -np.inf), np.inf)
 
     def soc(self, solution: Solution) -> Floats:
         """At the end of each period, from the powers alone."""
@@ -59,6 +61,23 @@ class Storage:
     def overfull(self, solution: Solution) -> list[str]:
         beyond = self.soc(solution) > self._soc.upper + _SOC_TOLERANCE
         return [battery.name for battery, periods in zip(self.batteries, beyond, strict=True) if periods.any()]
+
+    def _regained_band(self, solution: Solution) -> tuple[Floats, Floats]:
+        """Outside its band a battery moves only towards it, so it cannot go back on what it has gained."""
+        soc = np.hstack([self._start.of(solution.parameters), solution[self._soc]])
+        low = np.minimum(np.maximum.accumulate(soc, axis=1), column(self.batteries, "soc_min"))
+        high = np.maximum(np.minimum.accumulate(soc, axis=1), column(self.batteries, "soc_max"))
+        return low[:, 1:], high[:, 1:]
+
+    def straying(self, solution: Solution) -> list[str]:
+        """Those that started outside their band, and move away from it in this solution."""
+        soc, (low, high) = solution[self._soc], self._regained_band(solution)
+        beyond = (soc < low - _STRAY_TOLERANCE) | (soc > high + _STRAY_TOLERANCE)
+        return [battery.name for battery, periods in zip(self.batteries, beyond, strict=True) if periods.any()]
+
+    def hold_band(self, solution: Solution) -> None:
+        """Until the next update, each battery keeps what it has regained of its band in this solution."""
+        self._soc.bound(*self._regained_band(solution))
 
     def hold_directions(self, solution: Solution) -> None:
         """Until the next update, each battery charges or discharges when it does in this solution, without waste."""

@@ -18,6 +18,7 @@ from gridstep.scenario.horizon import Horizon, Market
 from gridstep.scenario.validation import Count, Duration, validate
 from gridstep_core.errors import InputError, located
 from gridstep_core.signals import Signal
+from gridstep_core.units import format_quantity
 from plant.network.model import Network
 from plant.network.units import Battery, Grid
 from plant.nodal.block import NetworkPlant
@@ -31,6 +32,7 @@ _SETTINGS = (
     *("p_min", "p_max", "cost_linear", "irradiance", "wind_speed"),
 )
 _LEAST_SIZE = 128
+_STALE_SHARE = 0.5  # of an interval: a later plan is mostly in force in one that it was not made for
 
 
 class DispatchTable(Horizon):
@@ -136,7 +138,8 @@ class DispatchSection(Extension):
         changes_limits = any(name.endswith("limit") for name in block.measured)
         table, terms = self._table, dataclasses.replace(self._terms, all_limits=changes_limits)
         priced = dataclasses.replace(block.outlook, series=dict.fromkeys(block.measured, 1.0))
-        scenario.warnings += [f"dispatch.{self._name}: {note}" for note in caveats(self._network, priced)]
+        notes = caveats(self._network, priced) + self._latency_notes(scenario.step_count * timebase.step_s)
+        scenario.warnings += [f"dispatch.{self._name}: {note}" for note in notes]
         with located(f"dispatch.{self._name}"):
             if isinstance(table, Market):
                 negotiation = Negotiation(self._network, table.communities, block.outlook, terms, table.rules())
@@ -145,6 +148,19 @@ class DispatchSection(Extension):
                 block.planner = planners.convex(ConvexOpf(self._network, block.outlook, terms))
             else:
                 block.planner = planners.central(Opf(self._network, block.outlook, terms))
+
+    def _latency_notes(self, duration_s: float) -> list[str]:
+        assert self._block
+        latency_s = self._table.latency or self._table.period
+        latency, forecast = format_quantity(latency_s, "s"), self._block.forecasts.keys() & self._block.measured.keys()
+        if latency_s >= duration_s:
+            return [f"latency: the first plan takes effect after {latency}, when the run is over; give a shorter one."]
+        if forecast and latency_s > _STALE_SHARE * self._block.outlook.interval_s:
+            return [
+                f"latency: each plan is made for the time of its reading and takes effect {latency} later, "
+                f"when {min(forecast)} has moved on; give a shorter one."
+            ]
+        return []
 
 
 def _forecast(track: Any, timebase: Any) -> Any:

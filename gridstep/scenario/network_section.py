@@ -81,7 +81,7 @@ class NetworkSections(Extension):
             raise NoSolution(f"{self.draft.document.label}: {messages[0]}")
 
     def notes(self) -> list[str]:
-        blocks = {name: task.record.block for name, task in self.draft.assembly.tasks.items()}
+        blocks = {name: task.record.block for name, task in self.draft.assembly.tasks.items() if not task.remote}
         watched = {name: block for name, block in blocks.items() if isinstance(block, NetworkPlant | MessageNetwork)}
         return [f"{name}: {note}" for name, block in watched.items() for note in block.notes()]
 

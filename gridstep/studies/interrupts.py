@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 
@@ -21,10 +23,11 @@ def remembering_interrupts() -> Iterator[Callable[[], None]]:
 
     def handle(*_: object) -> None:
         pressed.set()
+        sys.stderr = io.StringIO()  # CasADi would warn of the exception
         check()
 
     is_main = threading.current_thread() is threading.main_thread()
-    usual = signal.getsignal(signal.SIGINT)
+    usual, stderr = signal.getsignal(signal.SIGINT), sys.stderr
     if takes_over := is_main and usual is signal.default_int_handler:
         signal.signal(signal.SIGINT, handle)
     try:
@@ -32,4 +35,5 @@ def remembering_interrupts() -> Iterator[Callable[[], None]]:
     finally:
         if takes_over:
             signal.signal(signal.SIGINT, usual)
+            sys.stderr = stderr
         check()

@@ -9,15 +9,16 @@ from gridstep_core.block import unchecked
 from gridstep_core.memory import F64, view
 from plant.circuit.branches import BRANCH, WINDING
 from plant.circuit.loads import RIDE_THROUGH_S
+from plant.circuit.overload import watch_overload
 from plant.network.element import System
 from plant.network.units import Control
 from plant.nodal.devices import converter_loss, discharge, normalised, update_limits
+from plant.nodal.islands import holds_frequency
 from plant.nodal.tables import BUS, CODE_STEP, FREQUENCY_RANGE_PU, LINE, LOAD, SHUNT, UNIT, Energy, Failure
 
 _PER_SQRT3 = 1 / math.sqrt(3)
 FREQUENCY_FILTER_CYCLES = 0.5  # the time constant of each of three poles
 _LEAST_FOR_FREQUENCY_PU = 0.1
-_OVERLOAD_PU = 0.1
 _RUNAWAY_PU = 1e4
 
 
@@ -175,9 +176,5 @@ def measure_units(net: Any) -> None:
             net.loss += unit.loss
         discharge(unit, net.dt)
         update_limits(unit, net.dt)
-        if unit.control == Control.MASTER or unit.control == Control.AC_SLACK:  # no control of theirs limits the power
-            margin = _OVERLOAD_PU * unit.rating
-            is_over = unit.live and not unit.p_floor - margin <= unit.p <= unit.p_available + margin and not net.shorted
-            unit.over_for = max(0.0, unit.over_for + (net.dt if is_over else -net.dt))
-            if unit.over_for > RIDE_THROUGH_S:
-                net.fault = Failure.OVERLOAD.value * CODE_STEP + k
+        if unit.is_ac and (unit.control == Control.DROOP or (has_filter and holds_frequency(unit))):
+            watch_overload(net, unit, k)

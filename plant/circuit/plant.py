@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 from gridstep_core.errors import InputError, Problems
 from gridstep_core.memory import address_of, call_kernel
 from gridstep_core.units import format_quantity
 from plant.circuit.kernel import advance
 from plant.circuit.netlist import Netlist
+from plant.circuit.overload import POWER_MARGIN_PU
 from plant.network.element import Element, System
 from plant.network.passive import Short
 from plant.network.units import Battery, Control
@@ -18,7 +20,7 @@ from plant.nodal.layout import kernel_address
 from plant.powerflow.plant import starting_flow
 
 _LEAST_STEPS_IN_A_CYCLE = 40
-_POWER_MARGIN_PU = _CHARGE_MARGIN = 0.005
+_CHARGE_MARGIN = 0.005
 _MOST_NOTES = 4
 _ALTERNATIVE = 'or use plant = "quasi_static".'
 
@@ -48,16 +50,18 @@ class Circuit(NetworkPlant):
     def notes(self) -> list[str]:
         return super().notes() + ([] if self.fault else self._overdrawn())
 
+    def _shows_power(self, row: Any) -> bool:
+        """Under unbalance, the power at one instant says little."""
+        is_shorted = any(self.layout.value(short.name, "closed") for short in self.network.all(Short))
+        return super()._shows_power(row) and not (row["is_ac"] and (is_shorted or self.network.unbalanced_loads))
+
     def _overdrawn(self) -> list[str]:
         """A bridge gives what the circuit draws, even from an empty battery, until its control has given way."""
         network, notes = self.network, []
-        is_balanced = not network.unbalanced_loads and not any(
-            self.layout.value(short.name, "closed") for short in network.all(Short)
-        )  # otherwise the power at one instant says little
         for unit, row in zip(network.units, self.layout["units"], strict=True):
             p, low, high = row["p"], row["p_floor"], row["p_available"]
-            margin = _POWER_MARGIN_PU * unit.rating
-            is_bound = unit.control != Control.SLACK and row["live"] and (is_balanced or not row["is_ac"])
+            margin = POWER_MARGIN_PU * unit.rating
+            is_bound = unit.control != Control.SLACK and self._shows_power(row)
             if is_bound and not low - margin <= p <= high + margin:
                 given, least, most = (format_quantity(float(value), "W") for value in (p, low + 0.0, high))
                 notes.append(

@@ -13,13 +13,16 @@ from gridstep_core.block import Plant
 from gridstep_core.fields import Field, Ints, Role, outlet, scratch, state
 from gridstep_core.memory import address_of, call_kernel, view
 from gridstep_core.signals import Signal
+from gridstep_core.units import format_quantity
 from plant.network.element import Element
 from plant.network.model import Network
+from plant.network.units import Control
 from plant.nodal.failures import explain
 from plant.nodal.layout import Layout
 from plant.nodal.tables import CODE_STEP, HEADER, Failure
 
 _LEAST_WORDS, _COARSE_WORDS = 1 << 14, 1 << 17
+_SLACK_MARGIN_PU = 0.005
 
 
 class _Messages(dict[int, str]):
@@ -74,7 +77,27 @@ class NetworkPlant(Plant):
 
     def notes(self) -> list[str]:
         """After a run."""
-        if not self.lost_at or self.fault:
+        return [] if self.fault else self._cut_off() + list(self._slacks_beyond_limits())
+
+    def _shows_power(self, row: Any) -> bool:
+        return bool(row["live"])
+
+    def _slacks_beyond_limits(self) -> Iterator[str]:
+        """The plant holds every other unit to its limits."""
+        for unit, row in zip(self.network.units, self.layout["units"], strict=True):
+            if unit.control != Control.SLACK or not self._shows_power(row):
+                continue
+            ranges = {"W": (row["p"], row["p_floor"], row["p_available"])}
+            if row["is_ac"] and self.network.enforce_limits:
+                ranges["var"] = row["q"], unit.q_min, unit.q_max
+            margin = _SLACK_MARGIN_PU * min(unit.rating, self.network.base_power)
+            for symbol, (given, low, high) in ranges.items():
+                if not low - margin <= given <= high + margin:
+                    value, limit = (format_quantity(x + 0.0, symbol) for x in (given, low if given < low else high))
+                    yield f"At the end {unit.name} gives {value}, beyond its limit of {limit}, which a slack ignores."
+
+    def _cut_off(self) -> list[str]:
+        if not self.lost_at:
             return []
         buses = self.network.name_buses(np.flatnonzero(self.layout["buses"]["lost"]).tolist())
         return [f"A switch or a trip left nothing to form the grid at {buses}, first at t = {self.lost_at:.6g} s."]

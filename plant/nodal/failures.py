@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from plant.network.element import System
 from plant.network.model import Network
+from plant.network.units import Battery
 from plant.nodal.tables import CODE_STEP, Failure
 
 
@@ -23,10 +24,11 @@ def explain(network: Network, code: int) -> str:
             "is the weakest bus. Lower the load or strengthen the network."
         )
     if failure == Failure.OVERLOAD:
+        remedy = " A battery gives nothing when empty, and takes nothing when full."
         return (
             f"the grid collapses because the units cannot balance the load: with {network.units[index].name} "
             "at its limit too, nothing is left to form it. Change the load, or the units' limits."
-        )
+        ) + remedy * isinstance(network.units[index], Battery)
     if failure == Failure.SINGULAR:
         return (
             "the power flow has no single solution. Look for two units or converters that hold the same voltage "

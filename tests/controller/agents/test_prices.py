@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.agents import waves
+from gridstep.scenario.build import load_scenario
 from tests.controller.agents import central, trials
 from tests.controller.agents.runs import ROUGH, event, refusal, shipped
 
@@ -73,3 +74,8 @@ def test_a_market_clears_from_any_price(curves, wanted, start):
     price = waves.clear(np.array(curves), len(curves), wanted, start)
     nearest = np.clip(wanted, low.sum(), high.sum())
     assert np.clip(offset + slope * price, low, high).sum() == pytest.approx(nearest, abs=1e-9)
+
+
+def test_a_current_limit_is_not_passed_over_in_silence():
+    (warning,) = load_scenario("radial9_prices", {"line7_8.current_limit": 10}).warnings
+    assert "does not keep the current_limit of line7_8" in warning

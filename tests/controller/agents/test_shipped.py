@@ -66,3 +66,16 @@ def test_the_command_fails_when_the_agents_have_not_converged():
     found = cli_json("run", "radial9_prices", "--set", "comms.loss=1", *UNTIMED_FLAGS, status=1)
     assert "market_converged" in [check["name"] for check in found["checks"] if not check["passed"]]
     assert found["final"]["gen2.p_set"] == 140e6
+
+
+@pytest.mark.parametrize(("band", "count"), [({}, 1), ({"v_min": 400, "v_max": 400}, 0)])
+def test_dc_opf_says_when_it_would_move_the_voltage_of_the_utility(band, count):
+    scenario = scenario_of(
+        1,
+        network={"plant": "quasi_static", "type": "dc", "voltage": 400},
+        buses={"head": band, "end": {}},
+        lines={"feeder": {"from": "head", "to": "end", "resistance": 0.1}},
+        grids={"utility": {"bus": "head", "cost_linear": 1e-8}},
+        controls={"opf": {"kind": "dc_opf"}},
+    )
+    assert sum("moves the voltage of utility" in warning for warning in scenario.warnings) == count

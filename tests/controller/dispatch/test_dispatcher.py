@@ -111,3 +111,27 @@ def test_a_mistake_has_one_message(scenario, changes, message):
     with pytest.raises(InputError) as raised:
         load_scenario(scenario, changes)
     assert len(raised.value.problems) == 1 and message in str(raised.value)
+
+
+@pytest.mark.filterwarnings("ignore:.*no safe value")
+def test_it_dispatches_a_plant_behind_a_link_as_one_beside_it():
+    changes = {"run.duration": "3 h", "events.dearer": {"at": "50 min", "set": {"gen1.cost_linear": "9 $/Wh"}}}
+    here = run("dc6_storage", changes)
+    there = run("dc6_storage", changes | {"links.rig": {"kind": "serial", "blocks": "network"}})
+    assert there.passed and there.summary["links"]["rig"]
+    assert there["gen1.p"][HOUR - 1] > there["gen1.p"][-1] + 1e3
+    for signal in ("planner.cost", "gen1.p", "gen2.p", "battery5.soc"):
+        assert there[signal] == pytest.approx(here[signal], rel=1e-6, abs=1e-3), signal
+
+
+@pytest.mark.parametrize(
+    ("changes", "says"),
+    [
+        ({}, None),
+        ({"planner.latency": "1 h"}, "later, when load4.power has moved on"),
+        ({"planner.latency": "10 min", "run.duration": "5 min"}, "when the run is over"),
+    ],
+)
+def test_a_plan_that_comes_too_late_to_fit_is_warned_of(changes, says):
+    warnings = load_scenario("dc6_storage", changes).warnings
+    assert [says in warning for warning in warnings] == ([True] if says else [])

@@ -205,11 +205,29 @@ def test_in_a_plan_over_time_a_setting_follows_another(case):
     assert series["twin.power"].tolist() == series["pump.power"].tolist() and series["twin.power"][1] == 2e4
 
 
-def test_an_empty_battery_that_still_forms_the_grid_is_named(case):
-    store = {"bus": "north", "rating": 2e5, "control": "droop", "capacity": 3.6e6, "soc_initial": 5e-4}
-    changes = {"generators.dg1": False, "generators.dg2": False, "batteries.store": store, "pump.power": 4e3}
-    with pytest.warns(match="At the end store gives 4.* kW, outside what it can: -200 kW to 0 W"):
-        run(case, AC | changes)
+def on_a_battery(**keys):
+    store = {"bus": "north", "rating": 2e5, "control": "droop", "capacity": 3.6e6, "soc_initial": 5e-4} | keys
+    return AC | {"generators.dg1": False, "generators.dg2": False, "batteries.store": store, "pump.power": 4e3}
+
+
+@plants
+@pytest.mark.parametrize("control", ["droop", "master"])
+def test_an_empty_battery_cannot_go_on_forming_the_grid(case, plant, control):
+    with pytest.raises(Fault, match=r"with store at its limit too.*gives nothing when empty"):
+        run(case, on_a_battery(control=control) | {"network.plant": plant})
+
+
+def test_an_empty_battery_that_is_still_handing_over_is_named(case):
+    small = {"generators.dg2": {"bus": "south", "rating": 5e3, "control": "droop"}, "run.duration": 2}
+    with pytest.warns(match=r"At the end store gives 1.* kW, outside what it can: -200 kW to 0 W"):
+        assert run(case, on_a_battery() | small).passed
+
+
+@plants
+def test_a_slack_that_ends_beyond_its_limits_is_named(case, plant):
+    changes = {"dg1.control": "slack", "dg2.control": "power", "dg1.q_max": 1e4, "pump.reactive_power": 2e4}
+    with pytest.warns(match=r"At the end dg1 gives 2\d.* kvar, beyond its limit of 10 kvar"):
+        run(case, AC | changes | {"network.plant": plant, "run.duration": 0.01})
 
 
 def test_a_fault_of_a_network_behind_a_link_is_put_in_words(case):

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import pytest
 
+from controller.dispatch.extra import ca
+from controller.dispatch.solvers import ipopt
 from gridstep import InputError
 from gridstep.scenario.build import load_scenario
 from gridstep.studies import run_study
@@ -116,3 +118,60 @@ def test_an_interrupt_that_a_library_swallows_still_ends_the_study():
             raise AttributeError("what the library makes of it")
     finally:
         assert signal.signal(signal.SIGINT, usual) is signal.default_int_handler
+
+
+def test_an_interrupt_inside_ipopt_prints_nothing(capfd):
+    x = ca.SX.sym("x")
+    solver = ipopt({"x": x, "f": ca.sin(x) - 2 * x}, {"diverging_iterates_tol": 1e300, "max_iter": 3000})
+    solver(x0=0)
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    signal.signal(signal.SIGVTALRM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        with pytest.raises(KeyboardInterrupt), remembering_interrupts() as check:
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.02)
+            for _ in range(1000):
+                solver(x0=0)
+                check()
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, signal.SIG_DFL)
+        signal.signal(signal.SIGINT, usual)
+    print("heard again", file=sys.stderr)
+    assert capfd.readouterr().err == "heard again\n"
+
+
+SHOP = {
+    "network": {"type": "dc", "voltage": 400},
+    "buses": {"street": {}, "shop": {}},
+    "lines": {"cable": {"from": "street", "to": "shop", "resistance": 1e-3}},
+    "grids": {"utility": {"bus": "street", "cost_linear": "0.1 $/kWh"}},
+    "loads": {"lights": {"bus": "shop", "power": 2e4}},
+}
+
+
+@pytest.mark.parametrize("kind", ["opf", "convex_opf"])
+@pytest.mark.parametrize(
+    ("band", "price", "soc"), [({"soc_min": 0.6}, 0.5, [1, 0.6]), ({"soc_max": 0.4}, 0.02, [0, 0.4])]
+)
+def test_a_battery_that_has_regained_its_band_stays_in_it(kind, band, price, soc):
+    later = {"at": "1 h", "set": {"utility.cost_linear": f"{price} $/kWh"}}
+    store = {"bus": "shop", "rating": 1e4, "capacity": "10 kWh"} | band
+    tables = SHOP | {"batteries": {"store": store}, "events": {"later": later}}
+    found = study(tables, kind=kind, horizon="2 h", final_soc="free" if price > 0.1 else "initial")
+    assert found["series"]["store.soc"] == pytest.approx(soc, abs=1e-4)
+
+
+def test_a_plan_for_a_part_that_nothing_forms_is_warned_of():
+    diesel = {"bus": "shop", "rating": 5e4, "cost_linear": "0.3 $/kWh"}
+    tables = SHOP | {"events": {"outage": {"at": "1 h", "set": {"cable.closed": False}}}}
+    (note,) = study(tables | {"generators": {"diesel": diesel}}, kind="opf", horizon="3 h")["notes"]
+    assert note.startswith("Nothing forms the grid at shop")
+    assert not study(tables | {"generators": {"diesel": diesel | {"control": "droop"}}}, kind="opf", horizon="3 h")[
+        "notes"
+    ]
+
+
+def test_the_value_of_a_load_that_may_not_be_shed_is_warned_of():
+    lights = SHOP["loads"]["lights"] | {"value_linear": "0.01 $/kWh"}
+    (note,) = study(SHOP | {"loads": {"lights": lights}}, kind="opf")["notes"]
+    assert note.startswith("loads.lights: its value has no effect")
