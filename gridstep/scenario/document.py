@@ -154,7 +154,8 @@ def apply_override(document: Document, key: str, value: Any, settings: Iterable[
     homes = [section for section, named in elements.items() if name in named]
     if not path:
         raise InputError("write NAME.FIELD=VALUE, as in run.duration=2.")
-    if name in sections and len(path) == 1 and value is False:
+    is_field = homes and path[0] not in elements.get(name, {})  # of an element that is named like a section
+    if name in sections and len(path) == 1 and value is False and not is_field:
         if elements.get(name, {}).pop(path[0], None) is None:
             raise InputError(f"there is no [{key}] to remove. {suggest(path[0], elements.get(name, {}))}")
         document.overrides[key] = value
