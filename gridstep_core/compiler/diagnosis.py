@@ -103,7 +103,7 @@ def refuse_returned_values(sources: Sources) -> None:
     """A controller that returns its output would leave its outlets at zero without a word."""
     for before, instruction in itertools.pairwise(dis.get_instructions(sources.entry)):
         value = instruction if instruction.opname == "RETURN_CONST" else before
-        may_be_none = value.opname == "CALL" or (value.opname.endswith("_CONST") and value.argval is None)
+        may_be_none = value.opname.startswith("CALL") or (value.opname.endswith("_CONST") and value.argval is None)
         if instruction.opname.startswith("RETURN_") and not may_be_none and instruction.positions:
             reason = "nothing reads what a step returns; assign the value to an outlet."
             raise _refusal(sources.entry.__code__.co_filename, instruction.positions.lineno or 0, reason)
