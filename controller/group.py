@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from gridstep_core.block import Block
+from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, param
 from plant.communication.graph import Graph
 from plant.communication.messages import NEVER
@@ -23,6 +24,14 @@ class Group:
     graph: Graph | None = None  # for agents
     lag_rounds: int = 0  # that a message takes, beyond the usual one
     warnings: list[str] = field(default_factory=list)
+
+    def require_one_grid(self) -> set[int]:
+        """The buses of the grid that all members are on."""
+        members = self.members
+        subgrid = next(set(buses) for buses in self.network.subgrids() if members[0].bus in buses)
+        if apart := [member.name for member in members if member.bus not in subgrid]:
+            raise InputError(f"units: {members[0].name} and {apart[0]} are on separate grids; give each its own table.")
+        return subgrid
 
 
 @dataclass

@@ -95,12 +95,9 @@ class UnitsAgent(Scheme):
 
     @classmethod
     def check_members(cls, group: Group) -> None:
-        network, members = group.network, group.members
-        if others := [member.name for member in members if not isinstance(member, Bus)]:
+        if others := [member.name for member in group.members if not isinstance(member, Bus)]:
             raise InputError(f'units: {cls.kind} has an agent at each bus, and {others[0]} is none; write ["bus*"].')
-        subgrid = next(set(buses) for buses in network.subgrids() if members[0].bus in buses)
-        if apart := [member.name for member in members if member.bus not in subgrid]:
-            raise InputError(f"units: {members[0].name} and {apart[0]} are on separate grids; give each its own table.")
+        group.require_one_grid()
 
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:

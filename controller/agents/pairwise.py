@@ -58,9 +58,7 @@ class PairwiseDispatch(Trader):
         network, units = group.network, group.members
         if others := [member.name for member in units if not isinstance(member, Unit)]:
             raise InputError(f"units: {cls.kind} has an agent at each unit, and {others[0]} is none.")
-        subgrid = next(set(buses) for buses in network.subgrids() if units[0].bus in buses)
-        if apart := [unit.name for unit in units if unit.bus not in subgrid]:
-            raise InputError(f"units: {units[0].name} and {apart[0]} are on separate grids; give each its own table.")
+        subgrid = group.require_one_grid()
         check_steerable(network, units)
         demand = sum(abs(load.power) for load in network.loads if load.bus in subgrid) or network.base_power
         attachments, settings = super().configure(group), cls.trade_settings(group, units, demand)

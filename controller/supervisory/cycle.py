@@ -70,9 +70,7 @@ class Supervisor(Agent):
         network, members = group.network, group.members
         if unfit := [member.name for member in members if not cls.suits(network, member)]:
             raise InputError(f"units: {unfit[0]} is not {'an AC' if cls.serves_ac else 'a DC'} unit under droop.")
-        subgrid = next(buses for buses in network.subgrids() if members[0].bus in buses)
-        if apart := [member.name for member in members if member.bus not in subgrid]:
-            raise InputError(f"units: {members[0].name} and {apart[0]} are on separate grids; give each its own table.")
+        group.require_one_grid()
         assert group.graph
         coupling, rounds = consensus.design(group.graph, group.lag_rounds)
         exchange_s = max(_SHORTEST_EXCHANGE_S, rounds * group.period_s)
