@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import shlex
-import shutil
 import sys
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import typer
@@ -38,16 +36,13 @@ def warn(message: str) -> None:
 class LiveProgress:
     """A bar on a terminal, and a line now and then in a log."""
 
-    def __init__(self, scenario: Scenario, program: Program, directory: Path) -> None:
+    def __init__(self, scenario: Scenario, program: Program) -> None:
         self._scenario = scenario
         self._notes_shown = 0
         self._shown_s = time.monotonic()
         self._bar = _new_bar(scenario) if sys.stderr.isatty() and not program.interpreted else None
         for warning in scenario.warnings:
             warn(warning)
-        needed_bytes = program.ring[0].nbytes * (scenario.step_count // scenario.record_every_steps)
-        if needed_bytes > (free_bytes := shutil.disk_usage(directory).free):
-            warn(f"The recording needs {needed_bytes / 1e6:,.0f} MB and {free_bytes / 1e6:,.0f} MB are free.")
 
     def __enter__(self) -> Self:
         if self._bar:

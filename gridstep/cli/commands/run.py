@@ -69,7 +69,7 @@ def run(
             directory = results.claim_directory(out, overwrite)
         else:
             directory = results.new_directory(Path("results"), loaded.document.path.stem)
-        with terminal.LiveProgress(loaded, program, directory) as progress:
+        with terminal.LiveProgress(loaded, program) as progress:
             result = execute(loaded, program, directory, progress.update)
         if repeat > 1:
             from gridstep.compare.repeats import add_repeats
