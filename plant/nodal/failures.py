@@ -29,6 +29,11 @@ def explain(network: Network, code: int) -> str:
             f"the grid collapses because the units cannot balance the load: with {network.units[index].name} "
             "at its limit too, nothing is left to form it. Change the load, or the units' limits."
         ) + remedy * isinstance(network.units[index], Battery)
+    if failure == Failure.UNSETTLED:
+        return (
+            f"the power flow could not settle which units are at a limit: {network.units[index].name} kept moving "
+            "onto and off its own. The grid may still have a steady state; widen that unit's limits, or give it droop."
+        )
     if failure == Failure.SINGULAR:
         return (
             "the power flow has no single solution. Look for two units or converters that hold the same voltage "

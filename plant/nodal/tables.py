@@ -62,6 +62,7 @@ class Failure(enum.IntEnum):
     OFF_FREQUENCY = 6
     DIVERGED = 7
     DIODES = 9
+    UNSETTLED = 10
 
 
 CODE_STEP = 10_000_000

@@ -93,7 +93,7 @@ class PowerFlow:
             )
         if not carried:
             raise NoSolution(explain(self.network, code) + _unlikely_line(self.network))
-        if code // CODE_STEP not in (Failure.OVERLOAD, Failure.OFF_FREQUENCY):
+        if code // CODE_STEP not in (Failure.OVERLOAD, Failure.OFF_FREQUENCY, Failure.UNSETTLED):
             per_unit = self.column("buses", "v") / self.column("buses", "voltage")
             code = Failure.COLLAPSE * CODE_STEP + int(np.argmin(np.where(per_unit > 0, per_unit, np.inf)))
         raise NoSolution(f"{explain(self.network, code)} There is a solution up to {carried:.1%} of the load.")

@@ -7,22 +7,13 @@ from typing import Any
 
 from gridstep_core.memory import F64, view
 from plant.network.availability import Energy, discharge, update_limits
-from plant.network.control_modes import (
-    Control,
-    forms_dc_side,
-    forms_grid,
-    holds_frequency,
-    regulates_voltage,
-)
 from plant.network.element import System
 from plant.nodal.devices import normalised
 from plant.nodal.islands import find_islands
 from plant.nodal.tables import BUS, CODE_STEP, FREQUENCY_RANGE_PU, LINE, NODE, UNIT, Failure
-from plant.powerflow import ac, dc
-from plant.powerflow.newton import iterate, lowest_voltage_pu
-
-_MARGIN_PU = 1e-8
-_ROUNDS_ALL_AT_ONCE = 8
+from plant.powerflow import ac
+from plant.powerflow.newton import lowest_voltage_pu
+from plant.powerflow.unit_limits import settle_limits
 
 
 def solve_flow(net: Any) -> None:
@@ -41,15 +32,17 @@ def solve_flow(net: Any) -> None:
         find_islands(net)
         if net.fault:
             return
-    # A failure is believed only after a flat start, with all equations solved together.
-    for attempt in range(0 if warm else 1, 3):
+    # A failure is believed only after flat starts, with all equations solved together. The last looks ahead.
+    for attempt in range(0 if warm else 1, 4):
         if attempt > 0:
             _start_flat(net)
         if attempt != 1 or net.sequential:
-            net.fault = _settle_limits(net, attempt == 1)
-            if not net.fault:
-                net.sequential = int(attempt == 1)
+            fault = settle_limits(net, attempt == 1, attempt == 3)
+            if not fault:
+                net.fault, net.sequential = 0, int(attempt == 1)
                 break
+            if attempt < 3:
+                net.fault = fault
     net.started = int(net.fault == 0)
     if net.started:
         _report(net)
@@ -86,77 +79,6 @@ def _start_flat(net: Any) -> None:
                     bus.holder = k
             if bus.slack == k:
                 x[bus.node] = unit.f_set + unit.f_shift
-
-
-def _settle_limits(net: Any, sequential: bool) -> int:
-    """Solve, change which units are at a limit, and solve again until none changes. Returns a fault code."""
-    buses, nodes = view(net.buses, net.buses_count, BUS), view(net.nodes, net.nodes_count, NODE)
-    units, x = view(net.units, net.units_count, UNIT), view(net.x, net.x_count, F64)
-    limited = -1
-    for round_number in range(30 + 4 * len(units)):
-        failure = iterate(net, sequential)
-        if failure and limited >= 0:
-            break
-        if failure:
-            weakest = 0
-            for k in range(len(buses)):
-                if lowest_voltage_pu(buses[k], nodes, x) < lowest_voltage_pu(buses[weakest], nodes, x):
-                    weakest = k
-            return failure * CODE_STEP + weakest
-        if _release(units):
-            continue
-        worst, excess = -1, _MARGIN_PU * net.base_power
-        for k in range(len(units)):  # active limits one at a time, or nothing might be left to form the grid
-            beyond = _beyond_active_limit(units[k])
-            if abs(beyond) > abs(excess):
-                worst, excess = k, beyond
-        if worst >= 0:
-            limited, units[worst].p_mode = worst, 1 if excess > 0.0 else -1
-            if holds_frequency(units[worst]):
-                break
-        elif not _limit_reactive(net, units, round_number < _ROUNDS_ALL_AT_ONCE):
-            return 0
-    return Failure.OVERLOAD.value * CODE_STEP + limited if limited >= 0 else Failure.COLLAPSE.value * CODE_STEP
-
-
-def _release(units: Any) -> bool:
-    released = False
-    for k in range(len(units)):
-        unit = units[k]
-        if unit.p_mode * unit.p_residual < -_MARGIN_PU:
-            unit.p_mode, released = 0, True
-        if unit.q_mode * unit.q_residual < -_MARGIN_PU * unit.v_nominal:
-            unit.q_mode, released = 0, True
-    return released
-
-
-def _beyond_active_limit(unit: Any) -> float:
-    """How far its power is beyond a limit, in W: positive above the upper one, negative below the lower."""
-    if (
-        not (forms_grid(unit) or forms_dc_side(unit))
-        or unit.control == Control.SLACK
-        or unit.p_mode != 0
-        or not unit.live
-    ):
-        return 0.0
-    low, high = unit.p_floor, unit.p_available
-    if not unit.is_ac:
-        low, high = dc.current_range(unit)
-        low, high = low * unit.v, high * unit.v
-    return float(unit.p - min(max(unit.p, low), high))
-
-
-def _limit_reactive(net: Any, units: Any, all_at_once: bool) -> bool:
-    changed = False
-    for k in range(len(units)):
-        unit = units[k]
-        is_bound = unit.control != Control.VOLTAGE or net.enforce_limits
-        regulates = regulates_voltage(unit) or unit.q_droop > 0.0
-        if unit.live and unit.is_ac and unit.q_mode == 0 and is_bound and regulates and not holds_frequency(unit):
-            beyond = unit.q - min(max(unit.q, unit.q_floor), unit.q_ceiling)
-            if abs(beyond) > _MARGIN_PU * net.base_power and (all_at_once or not changed):
-                unit.q_mode, changed = 1 if beyond > 0.0 else -1, True
-    return changed
 
 
 def _report(net: Any) -> None:

@@ -14,7 +14,7 @@ from plant.nodal.sparse import ENTRY, SLOT, add
 from plant.nodal.tables import BUS, LINE, LOAD, NODE, UNIT, Energy, Failure
 from plant.powerflow import ac, dc
 
-_MAX_ITERATIONS = 60
+MAX_ITERATIONS = 60
 _TOLERANCE_PU = 1e-10
 _LARGEST_VOLTAGE_STEP_PU = 0.15
 _LARGEST_ANGLE_STEP = 0.8
@@ -57,9 +57,9 @@ def stamp(net: Any) -> None:
                 add(net, bus.node + conductor, bus.node + conductor, 1.0)
 
 
-def iterate(net: Any, sequential: bool) -> int:
+def iterate(net: Any, sequential: bool, iterations: int) -> int:
     """Returns a `Failure`. After success, the outputs are those of the solution."""
-    for _ in range(_MAX_ITERATIONS):
+    for _ in range(iterations):
         largest = 0.0
         for stage in range(2 if sequential else 1):
             stamp(net)
