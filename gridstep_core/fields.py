@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 import operator
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -59,6 +59,7 @@ class Field:
     safe: float | None = None
     fixed: bool = False
     shared: bool = False
+    is_added: bool = False  # boards were flashed before the block had it; see `added`
     name: str = ""
     element: type = float  # float, int, bool or an IntEnum; set from the annotation
     choices: type[enum.Enum] | None = None  # the enum as its author wrote it, which need not be an IntEnum
@@ -243,6 +244,14 @@ def outlet(
         raise InputError(f"the outlet '{description}' has both `initial` and `default`, which mean the same; keep one.")
     first = next(value for value in (initial, default, safe, 0) if value is not None)
     return Field(Role.OUTLET, unit, description, _shape(shape), first, ge=ge, le=le, safe=safe)
+
+
+def added(field: Field) -> Any:
+    """Return a copy of a field that a released block gains, which leaves the block's flashed boards valid.
+
+    It is no part of a link's setup hash, and as an outlet it crosses a link only where the scenario names it.
+    """
+    return replace(field, is_added=True)
 
 
 def state(unit: str, description: str, *, default: Any = 0, shape: ShapeArgument = ()) -> Any:

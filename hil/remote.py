@@ -5,7 +5,7 @@ from __future__ import annotations
 import fnmatch
 import math
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -55,7 +55,7 @@ class RemotePart:
             (task.name, task.record.block.kind, task.every_steps, name, task.record.view(name).tolist())
             for task in self.tasks
             for name, field in task.record.block.fields.items()
-            if field.role in _GIVEN
+            if field.role in _GIVEN and not field.is_added
         ]
 
     @property
@@ -149,8 +149,12 @@ def select_part(
     blocks: Sequence[str],
     precision: str = "double",
     carried: Sequence[Signal] | None = None,
+    named: Collection[str] = (),
 ) -> RemotePart:
-    """What the host needs always crosses. Beyond that, `carried` does, or else every outlet."""
+    """What the host needs always crosses. Beyond that, `carried` does, or else every outlet.
+
+    An outlet that its block gained after a release crosses by default only if it is `named`.
+    """
     tasks = select_tasks(assembly, blocks)
     remote = {task.name: task for task in tasks}
     sensed = [task.measures for task in assembly.tasks.values() if task.measures]
@@ -171,7 +175,7 @@ def select_part(
 
     read = [wire.source for wire in crossing] + [trip.signal for task in assembly.tasks.values() for trip in task.trips]
     if carried is None:  # by their most specific names
-        outlets = [signal for signal in own if signal.field.role is Role.OUTLET]
+        outlets = [s for s in own if s.field.role is Role.OUTLET and (not s.field.is_added or s.name in named)]
         carried = [s for s in outlets if not any(s.overlaps(o) and o.data.size < s.data.size for o in outlets)]
     outputs = [signal for signal in (*carried, *read) if signal.block in remote and signal.field.role not in _GIVEN]
 

@@ -71,6 +71,9 @@ class DcOpf(DcBusAgent):
         beyond = max(self.unit_violation(), self.grid_violation(self.v_filtered, self.i_filtered, self.rated_power))
         self.update_convergence(max(residual, beyond), 0.0)
         self.report_prices()
+        self._follow_plan()
+
+    def _follow_plan(self) -> None:
         if self.is_usable():
             self._move_curves(1.0 / max(self.ramp_left, 1.0))
             self.ramp_left = max(self.ramp_left - 1.0, 0.0)

@@ -113,14 +113,18 @@ class AgentFlow(Balancer, TrackingAgent):
             if self.feedback:
                 self._measure()
             mismatch = self._solve() * self.weight * to_rated
+        self._publish_voltage()
         for slot in range(self.degree):
-            self.outbox[slot, REAL], self.outbox[slot, IMAGINARY] = self.real, self.imaginary
             self.outbox[slot, MEASURED] = self.v / self.v_nominal
-        self.v_estimate = math.hypot(self.real, self.imaginary) * self.v_nominal
-        self.angle_estimate = math.atan2(self.imaginary, self.real)
         self.track(mismatch, 0.0)
         undispatched = max(self.imbalance * to_rated, self.unit_violation())
         self.update_convergence(mismatch, undispatched if self._dispatches() else 0.0)
+
+    def _publish_voltage(self) -> None:
+        for slot in range(self.degree):
+            self.outbox[slot, REAL], self.outbox[slot, IMAGINARY] = self.real, self.imaginary
+        self.v_estimate = math.hypot(self.real, self.imaginary) * self.v_nominal
+        self.angle_estimate = math.atan2(self.imaginary, self.real)
 
     def _dispatches(self) -> bool:
         return self.dispatch and self.t >= self.dispatch_from

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from gridstep_core.block import Block
-from gridstep_core.fields import Bools, Floats, inlet, outlet, param, state
+from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, state
 
 _MIN_RESIDUAL = 1e-16
 _LONG_S, _LONG_ROUNDS = 10.0, 100  # a stretch that exceeds both is reported
@@ -34,7 +34,7 @@ class GroupMonitor(Block):
     revenue: float = outlet("$/s", "Total revenue")
     power: float = outlet("W", "Total power of the units")
     shed: float = outlet("W", "Total load that is shed")
-    unconverged_time: float = outlet("s", "Time since the group was last converged, or since the start")
+    unconverged_time: float = added(outlet("s", "Time since the group was last converged, or since the start"))
 
     last_converged: float = state("s", "Time of the last round in which the group was converged")
     long_count: int = state("", "Number of long unconverged stretches")

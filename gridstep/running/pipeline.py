@@ -18,9 +18,10 @@ from gridstep.results import result as results
 from gridstep.results.result import Result
 from gridstep.results.size import require_room
 from gridstep.running import calibration
+from gridstep.running.boards import load_for_run
 from gridstep.running.execution import Execution
 from gridstep.running.simulation import Simulation, raise_on_fault
-from gridstep.scenario.build import Scenario, load_scenario
+from gridstep.scenario.build import Scenario
 from gridstep.scenario.document import Source
 from gridstep_core.compiler import jit_is_disabled
 from gridstep_core.errors import located
@@ -45,7 +46,7 @@ def run(
     A failed check or budget gives a result whose `passed` is false. Bad input raises `InputError`. A NaN,
     a trip or a full disk raises `Fault`, whose `result` has all that was recorded.
     """
-    loaded = load_scenario(scenario, set, realtime)
+    loaded = load_for_run(scenario, set, realtime)
     result = run_scenario(loaded, out, overwrite=overwrite, python=python, on_warning=warn)
     for note in result.summary["notes"][len(loaded.warnings) :]:
         warn(note)
@@ -65,7 +66,7 @@ def start(
 
     A free run stands at t = 0 until it is told to go on. A real-time run is under way when this returns.
     """
-    loaded = load_scenario(scenario, set, realtime)
+    loaded = load_for_run(scenario, set, realtime)
     return start_scenario(loaded, out, overwrite=overwrite, python=python)
 
 

@@ -136,8 +136,9 @@ class Links(Extension):
 
     def finish(self, scenario: Scenario) -> None:
         assembly, problems = self.draft.assembly, self.draft.problems
+        named = self._named_in_full(scenario)
         for name, link in self.links.items():
-            link.part = select_part(assembly, name, link.blocks, link.precision, self._carried[name])
+            link.part = select_part(assembly, name, link.blocks, link.precision, self._carried[name], named)
             link.is_real_time = scenario.realtime
         with problems.at("links"):
             place_links(assembly, {name: link.part.tasks for name, link in self.links.items()})
@@ -167,10 +168,22 @@ class Links(Extension):
                     return f"{signal.name} is on the device, and the link '{name}' does not carry it"
         return None
 
+    def _named_in_full(self, scenario: Scenario) -> set[str]:
+        """Return the signals that a check, a plot or the recording names without a pattern, less any index."""
+        tables = self.draft.document.tables
+        lists = [tables.get("record", {}).get("signals"), *tables.get("report", {}).get("plots", {}).values()]
+        names = [name for each in lists for name in _as_list(each) if "*" not in name]
+        names += [signal.name for check in scenario.checks for signal in check.signals]
+        return {name.partition("[")[0] for name in names}
+
     def _hide_what_stays_on_the_device(self, link: Link[Any], scenario: Scenario) -> None:
         assembly, tables = self.draft.assembly, self.draft.document.tables
         assembly.unseen |= {name for name, signal in assembly.signals.items() if not link.part.shows(signal)}
         unseen = [signal for signal in scenario.recorded if not link.part.shows(signal)]
+        in_full = self._named_in_full(scenario)
+        for names in scenario.plots.values():  # a pattern does not ask for an added outlet
+            signals = [assembly.signal(name) for name in names]
+            names[:] = [s.name for s in signals if not s.field.is_added or s.name in in_full or link.part.shows(s)]
         named = [signal.name for check in scenario.checks for signal in check.signals]
         named += [name for names in scenario.plots.values() for name in names]
         named += [name for name in _as_list(tables.get("record", {}).get("signals")) if "*" not in name]
@@ -197,7 +210,7 @@ def _outputs(link: Link[Any], pattern: str) -> list[Signal]:
         return [link.remote_signal(pattern)]
     blocks = {task.name for task in link.draft.assembly.tasks[link.name].stands_for}
     outlets = [s for s in link.draft.assembly.signals.values() if s.block in blocks and s.field.role is Role.OUTLET]
-    if not (matches := [signal for signal in outlets if fnmatch.fnmatchcase(signal.name, pattern)]):
+    if not (matches := [s for s in outlets if fnmatch.fnmatchcase(s.name, pattern) and not s.field.is_added]):
         raise InputError(f"no outlet behind this link matches '{pattern}'.")
     return matches
 

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gridstep.results.result import open_recording
+from gridstep.running.boards import fit_to_boards
 from gridstep.running.pipeline import run_scenario
 from gridstep.scenario.build import Scenario, load_scenario
 from gridstep.scenario.document import find_scenario
@@ -132,7 +133,7 @@ def run_case(job: Job, values: dict[str, Any], scratch: Path) -> Outcome:
 
 
 def _run(job: Job, path: Path, values: dict[str, Any], directory: Path) -> Outcome:
-    scenario = _load(path, job.fixed | values)
+    scenario = fit_to_boards(_load(path, job.fixed | values))
     signals = {measure: measure.find(scenario) for measure in job.measures}
     needed = [signal for measure, signal in signals.items() if measure.statistic != "final"]
     scenario.recorded = list({signal.name: signal for signal in (*scenario.recorded, *needed)}.values())

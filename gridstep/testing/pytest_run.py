@@ -19,9 +19,10 @@ from gridstep.compare.repeats import repeat_until_quiet, run_aside
 from gridstep.compare.tolerances import Allowance, read_tolerances
 from gridstep.results import wording
 from gridstep.results.result import Result
+from gridstep.running.boards import load_for_run
 from gridstep.running.pipeline import run_scenario, start_scenario, warn
 from gridstep.running.simulation import Simulation
-from gridstep.scenario.build import Scenario, load_scenario
+from gridstep.scenario.build import Scenario
 from gridstep.scenario.document import Source
 from gridstep_core.errors import GridstepError, InputError, located, suggest
 from gridstep_core.units import format_quantity, parse_quantity
@@ -59,7 +60,7 @@ def _failing_on_errors() -> Iterator[None]:
 
 def _loader(source: Source, overrides: Mapping[str, Any] | None, realtime: bool | None) -> Callable[[], Scenario]:
     kept = copy.deepcopy(dict(overrides or {}))
-    return lambda: load_scenario(source, kept, realtime)
+    return lambda: load_for_run(source, kept, realtime)
 
 
 def run_for_test(
@@ -82,9 +83,9 @@ def start_for_test(
     """Start a scenario for a test. Its result has assertions, which repeat the run from its own scenario file."""
     with _failing_on_errors():
         return start_scenario(
-            load_scenario(source, overrides, realtime),
+            load_for_run(source, overrides, realtime),
             directory,
-            lambda result: ScenarioRun(result, lambda: load_scenario(result.scenario), baselines),
+            lambda result: ScenarioRun(result, lambda: load_for_run(result.scenario), baselines),
         )
 
 

@@ -18,6 +18,7 @@ from hil.serial.code_hash import code_hashes
 from hil.serial.frames import STATUS_BYTES, Framer
 
 _REPEAT_S = 0.05
+_NO_MAP = 0  # a device does not start on a HELLO with a hash other than its own
 _MOST_DECODED_BYTES = 4096  # of one read, beyond an answer's length: decoding in Python is slow
 
 
@@ -77,6 +78,17 @@ class Handshake:
         self.is_greeted = True
         return True
 
+    def identify(self) -> tuple[int, int] | None:
+        """Return the device's map hash and setup hash, or None if it gives none. The device's state stays as it is."""
+        link, session = self._link, secrets.randbits(32)
+        payload = frames.HELLO_PAYLOAD.pack(frames.VERSION, 0, _NO_MAP, 0, 1, link.part.period_ns)
+        hello = self._framer.encode(frames.HELLO, session, payload)
+        welcome = self._ask(hello, (frames.WELCOME, session), _REPEAT_S, link.connecting(lambda: False))
+        if not welcome or welcome[0] != frames.VERSION or len(welcome) < frames.WELCOME_PAYLOAD.size:
+            return None
+        _, map_hash, setup_hash, _, _ = frames.WELCOME_PAYLOAD.unpack_from(welcome)
+        return map_hash, setup_hash
+
     def _compare(self, welcome: bytes) -> None:
         part = self._link.part
         if welcome[0] != frames.VERSION or len(welcome) < frames.WELCOME_PAYLOAD.size:
@@ -92,8 +104,7 @@ class Handshake:
             raise Fault(
                 f"{device} has another signal map: hash {map_hash:08x}, {input_bytes} bytes in and {output_bytes} out, "
                 f"against the scenario's {part.map_hash:08x}, {part.input_bytes} and {part.output_bytes}. "
-                "It was built from another scenario, or by a version of Gridstep whose blocks had other signals. "
-                "`gridstep check` prints the map; build the device from this scenario."
+                "It was built from another scenario. `gridstep check` prints the map; build the device from this one."
             )
         if setup_hash not in (0, part.setup_hash):
             raise Fault(

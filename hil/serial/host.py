@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 from gridstep_core import system
+from gridstep_core.errors import Fault
 from gridstep_core.fields import scratch
 from gridstep_core.loop import clock
 from gridstep_core.memory import U8, address_of, view
@@ -14,6 +16,7 @@ from hil.packing import I32
 from hil.ports import Port
 from hil.serial import frames
 from hil.serial.frames import FAULT_BYTES, FRAMER, HEADER_BYTES, STATUS_BYTES, U16, U32, Framer
+from hil.serial.handshake import Handshake
 from hil.serial.session import Session
 from hil.stepper import Status
 
@@ -84,6 +87,12 @@ class SerialEnd(LinkEnd):
             if compute_ns:
                 self.measure(DEVICE_TIME, 0 + int(compute_ns))
                 self.overrun_count += int(compute_ns > self.budget_ns)
+
+    def identify(self) -> tuple[int, int] | None:
+        """Return the hashes of the device's map and setup without starting it, or None if it cannot be asked."""
+        with contextlib.suppress(Fault), contextlib.closing(self.open_port()) as port:
+            return Handshake(self, port).identify()
+        return None
 
     def connect(self, stopping: Callable[[], bool]) -> None:
         self.input_bytes, self.output_bytes = self.part.input_bytes, self.part.output_bytes

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridstep_core.block import Plant, unchecked
 from gridstep_core.errors import InputError
-from gridstep_core.fields import Bools, Floats, inlet, outlet, param, scratch, state
+from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, scratch, state
 from gridstep_core.reductions import greater, range_of, total_of
 from plant.mmc import MAX_SUBMODULES as MAX_SUBMODULES
 from plant.mmc.blocked import NO_DIODE_SOLUTION, advance_blocked
@@ -72,7 +72,9 @@ class Mmc(Plant):
     v_cap_min: float = outlet("V", "Lowest capacitor voltage of the submodules in service")
     v_cap_max: float = outlet("V", "Highest capacitor voltage of the submodules in service")
     v_cap: Floats = outlet("V", "Capacitor voltages", shape=(6, "n"))
-    submodule_switching_frequency: float = outlet("Hz", "Insertions of a submodule per second, over the last cycle")
+    submodule_switching_frequency: float = added(
+        outlet("Hz", "Insertions of a submodule per second, over the last cycle")
+    )
 
     angle: float = state("rad", "Grid angle, without grid_phase")
     floating: bool = state("", "Whether the neutral floats")

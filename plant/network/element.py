@@ -48,6 +48,7 @@ class Element(Block):
     dc_only: ClassVar[tuple[str, ...]] = ()
     bipolar_only: ClassVar[tuple[str, ...]] = ("pole",)
     not_unipolar: ClassVar[tuple[str, ...]] = ()
+    added_on_ac: ClassVar[tuple[str, ...]] = ()  # outlets that only DC elements had in the first release
     circuit_only: ClassVar[tuple[str, ...]] = ()
     lacks: ClassVar[tuple[str, ...]] = ()  # inherited fields that this kind does not have
     model_fields: ClassVar[tuple[str, ...]] = ()  # fields that only a model of the circuit holds, in its own rows

@@ -55,6 +55,7 @@ class Line(Element):
     ac_only = ("reactance", "neutral_reactance", *ZERO_SEQUENCE_KEYS, "angle_min", "angle_max", "q", "i_abc")
     bipolar_only = ("i_negative",)
     not_unipolar = ("neutral_resistance", "neutral_inductance", "i_neutral")
+    added_on_ac = ("i_neutral",)
     circuit_only = ("i_abc",)
 
     resistance: float = param("ohm", "Resistance of one conductor; on a unipolar DC line, of the loop", default=0.0)

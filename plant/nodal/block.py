@@ -10,11 +10,11 @@ import numpy as np
 
 from gridstep_core.assembly import Assembly, Task
 from gridstep_core.block import Plant
-from gridstep_core.fields import Field, Ints, Role, outlet, scratch, state
+from gridstep_core.fields import Field, Ints, Role, added, outlet, scratch, state
 from gridstep_core.memory import address_of, call_kernel, view
 from gridstep_core.signals import Signal
 from gridstep_core.units import format_quantity
-from plant.network.element import Element
+from plant.network.element import Element, System
 from plant.network.model import Network
 from plant.network.units import Control
 from plant.nodal.failures import explain
@@ -138,4 +138,4 @@ def visible_fields(
         if field.role is Role.PARAM:
             yield key, _FIXED.get(field) or _FIXED.setdefault(field, dataclasses.replace(field, fixed=True))
         elif waveforms or key not in element.circuit_only:
-            yield key, field
+            yield key, added(field) if system == System.AC and key in element.added_on_ac else field

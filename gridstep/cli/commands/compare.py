@@ -166,11 +166,11 @@ def baseline(
 
 def _scenario_loader(source: str, assignments: list[str] | None) -> Callable[[], Scenario] | None:
     """None if `source` is meant as a result folder."""
-    from gridstep.scenario.build import load_scenario
+    from gridstep.running.boards import load_for_run
     from gridstep.scenario.document import parse_assignments, shipped_names
 
     if not Path(source).is_dir() and (source.lower().endswith(".toml") or source in shipped_names()):
-        return lambda: load_scenario(source, parse_assignments(assignments or ()))
+        return lambda: load_for_run(source, parse_assignments(assignments or ()))
     if assignments:
         raise InputError(f"--set: {source} is not a scenario, so nothing is run; leave --set out.")
     return None

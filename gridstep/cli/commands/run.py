@@ -70,8 +70,8 @@ def run(
     from gridstep.cli import terminal
     from gridstep.report import write_report
     from gridstep.results import result as results
+    from gridstep.running.boards import load_for_run
     from gridstep.running.pipeline import prepare
-    from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
 
     with contextlib.ExitStack() as serving:
@@ -85,7 +85,7 @@ def run(
             if junit and not overwrite:
                 refuse_to_replace(junit)
             assignments = [*(assignments or ()), *([] if timing else ["timing.judge=false"])]
-            loaded = load_scenario(scenario, parse_assignments(assignments or ()), realtime)
+            loaded = load_for_run(scenario, parse_assignments(assignments or ()), realtime)
             if replayable:
                 from gridstep.running.replaying import make_replayable
 
@@ -111,7 +111,7 @@ def run(
                 from gridstep.compare.repeats import add_repeats
 
                 add_repeats(
-                    result, repeat, lambda: load_scenario(scenario, parse_assignments(assignments or ()), realtime)
+                    result, repeat, lambda: load_for_run(scenario, parse_assignments(assignments or ()), realtime)
                 )
 
         report_path, report_error = None, None

@@ -14,6 +14,7 @@ from gridstep.scenario.catalogue import UserFiles, shipped_block
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.network.communication import CommunicationTable, add_carrier, read_graph, wire_agent
 from gridstep.scenario.network.primaries import fitting_members, missing_primaries, station_values
+from gridstep.scenario.network.revisions import REVISED_KINDS, choose_revision
 from gridstep.scenario.validation import Duration, Model, Names, Time, keys_of, validate
 from gridstep_core.block import Block
 from gridstep_core.errors import InputError, Problems, located, suggest
@@ -90,6 +91,8 @@ class Controls:
         block_class = (
             self._user_files.block(beside(place.file), place.kind) if place.file else shipped_block(place.kind)
         )
+        if not place.file and place.kind in REVISED_KINDS:
+            block_class, table = choose_revision(block_class, table, place.each)
         design = block_class if issubclass(block_class, UnitController) else UnitController
         members = self._members(place.units) if place.units is not None else design.default_members(self._network)
         if not place.file:
