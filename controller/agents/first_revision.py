@@ -106,6 +106,7 @@ class FirstDcOpf(FirstRevision, DcOpf):
 
     def step(self) -> None:
         self.read_initial_curves()
+        self.iteration_residual = self.residual  # this sets the accuracy of the local market
         residual = self.optimise()
         self.update_convergence(max(residual, UNSOLVED) if self.lacks_a_neighbour() else residual, 0.0)
         self.report_prices()
