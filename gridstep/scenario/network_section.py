@@ -9,6 +9,7 @@ import numpy as np
 from controller.agents.monitor import GroupMonitor
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
+from gridstep.scenario.network.commands import partial_commands, refuse_partial_commands
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.gaps import gap_warnings
 from gridstep.scenario.network.reader import NetworkReader
@@ -60,11 +61,12 @@ class NetworkSections(Extension):
                     draft.problems.add(f"{section}.{name}", f"the name is taken by {entries[name].where(name)}.")
         if self.network:
             with draft.problems.at("network"):
-                self._controls = Controls(draft, self._add_plant(self.network))
+                plant = self._add_plant(self.network)
+                self._controls = Controls(draft, plant, self._commanded)
         if self._controls:
             self._controls.add_tables()
             if self._reader.settings.plant == "circuit":
-                self._controls.add_primaries(self._commanded)
+                self._controls.add_primaries()
             return
         if not self._reader.has_all_names:  # every mention of an element would be a false alarm
             draft.problems.raise_any()
@@ -94,9 +96,11 @@ class NetworkSections(Extension):
             network.require_no_dc_converters("dispatch")
         stated, scheduled = stated_fields(draft.document, network), scheduled_fields(draft.document, network)
         self._written = list(dict.fromkeys((*stated, *scheduled, *self._reader.sources)))
-        self._commanded = {*self._reader.sources, *scheduled}
+        self._commanded = {*self._reader.sources, *scheduled} - partial_commands(draft.document, network)
         self._commanded |= {f"{unit.name}.{key}" for unit in network.units for key in unit.given}
         refuse_absent_inlets(draft, network, self._written, plant.has_waveforms)
+        if plant.has_waveforms:
+            refuse_partial_commands(draft, network)
         draft.unrecorded.add("network.dead_buses")
         for element in network.elements.values():
             kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())
@@ -125,9 +129,13 @@ class NetworkSections(Extension):
         if not isinstance(plant, Circuit):
             return
         peaks: dict[str, Floats] = {}
-        for target in (*(wire.target for wire in task.wires), *(track.target for track in assembly.schedule.tracks)):
+        drivers = [(wire.target, True) for wire in task.wires]
+        drivers += [(track.target, track.from_profile) for track in assembly.schedule.tracks]
+        for target, from_start in sorted(drivers, key=lambda driver: driver[1]):
             if target.block == "network":
-                plant.drive(*split_reference(target.name)[0].split("."))
+                name, index = split_reference(target.name)
+                element_name, _, key = name.partition(".")
+                plant.drive(element_name, key, index[0] if index else None, from_start)
         for track in assembly.schedule.tracks:
             name, index = split_reference(track.target.name)
             peak = peaks.setdefault(name, np.abs(np.array(assembly.signals[name].data, float, ndmin=1)))

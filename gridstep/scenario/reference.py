@@ -21,14 +21,16 @@ def _default(field: Field) -> str:
     return f"as connected, else {default}" if field.shared else default
 
 
-def _row(field: Field) -> str:
+def _row(block_class: type[Block], field: Field) -> str:
+    names = getattr(block_class, "control_names", None) if field.name == "control" else None
+    valid_range = ", ".join(names()) if names else field.valid_range
     shape = f"[{', '.join('any' if size is None else str(size) for size in field.shape)}]" if field.shape else ""
     cells = (
         f"`{field.name}{shape}`",
         field.role.value,
         field.unit,
         _default(field),
-        field.valid_range if len(field.valid_range) < _LONGEST_RANGE else "",
+        valid_range if len(valid_range) < _LONGEST_RANGE else "",
         field.description,
     )
     return "| " + " | ".join(cell.replace("|", r"\|") for cell in cells) + " |"
@@ -42,7 +44,7 @@ def describe_block(block_class: type[Block], fields: list[Field] | None = None, 
         if field.role is role
     ]
     head = ["| field | role | unit | default | range | meaning |", "| --- | --- | --- | --- | --- | --- |"]
-    table = "\n".join([*head, *map(_row, shown)]) if shown else ""
+    table = "\n".join([*head, *(_row(block_class, field) for field in shown)]) if shown else ""
     parts = (f"## {block_class.kind}", inspect.cleandoc(block_class.__doc__ or ""), remark, table)
     return "\n\n".join(filter(None, parts))
 
@@ -59,15 +61,15 @@ def reference_pages() -> dict[str, str]:
 
 
 def _element_entries() -> Iterator[str]:
-    """An element shows only the fields that are not those of an earlier one."""
+    """An element shows only the fields that are not those of an earlier one, and a unit its own choice of controls."""
     from plant.network.model import ELEMENTS
 
     owners: dict[Field, str] = {}
     for element in ELEMENTS:
-        own = [field for field in element.fields.values() if field not in owners]
+        own = [field for field in element.fields.values() if field not in owners or field.name == "control"]
         lead = f"`[{element.section}.NAME]`" + "".join(f", `{terminal}`" for terminal in element.terminals) + "."
         inherited = [owners[f] for f in element.fields.values() if f in owners and f.role is not Role.BUILT_IN]
-        owners |= dict.fromkeys(own, element.kind)
+        owners = dict.fromkeys(own, element.kind) | owners
         lacking = ", ".join(f"`{key}`" for key in element.lacks)
         if inherited:
             lead += f" It has the fields of a {' and a '.join(dict.fromkeys(inherited))}"

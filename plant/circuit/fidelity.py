@@ -9,12 +9,11 @@ import numpy as np
 
 from gridstep_core.fields import Floats
 from gridstep_core.units import format_quantity
-from plant.circuit.sources import PEAK
 from plant.network.control_modes import Control, forms_dc_side, forms_grid
 from plant.network.element import Element, System
 from plant.network.model import Network, components
 from plant.network.passive import Line, Load, Phases, Short, Transformer
-from plant.network.units import Converter, Grid, Modulation, Unit
+from plant.network.units import Converter, Grid, Unit
 
 Largest = Callable[[Element, str], Floats]  # the largest magnitudes that a setting takes during the run
 
@@ -31,7 +30,6 @@ def fidelity_warnings(network: Network, dt: float, largest: Largest) -> Iterator
         dynamics = [*_unresolved_resonances(network, dt), *_hidden_instabilities(network, largest)]
     yield from dynamics
     yield from _ideal_return_paths(network)
-    yield from _short_dc_links(network)
     for grid in network.all(Grid):
         order = np.flatnonzero(largest(grid, "harmonics")).max(initial=0) if grid.is_ac else 0
         if order * network.frequency * dt >= 0.5:
@@ -185,16 +183,4 @@ def _ideal_return_paths(network: Network) -> Iterator[str]:
                 yield (
                     f"{short.where}: its current returns through a neutral without impedance, so it is too large. Give "
                     f"{lines[0].where} and the other lines a neutral_resistance and a neutral_inductance, even of 0."
-                )
-
-
-def _short_dc_links(network: Network) -> Iterator[str]:
-    for unit in network.units:
-        if unit.has_modulator and unit.is_ac:
-            rails = network.nominal_voltage(unit, 1) if isinstance(unit, Converter) else unit.dc_voltage
-            needed = PEAK * unit.v_set * (math.sqrt(3) if unit.modulation == Modulation.SPACE_VECTOR else 2)
-            if rails < needed and "blocked" not in unit.given:
-                yield (
-                    f"{unit.where}: its DC voltage, {format_quantity(rails, 'V')}, is below the "
-                    f"{format_quantity(needed, 'V')} that its modulation needs for v_set, so it will overmodulate."
                 )

@@ -49,6 +49,7 @@ class Netlist:
             substeps,
             math.cos(omega * self.dt),
         )
+        header.time = -period
         header.period_cosine, header.period_sine = math.cos(omega * period), math.sin(omega * period)
         self._start_buses()
         self._add_model_tables()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any
 
@@ -11,10 +12,12 @@ from gridstep_core.units import format_quantity
 from plant.circuit.kernel import advance
 from plant.circuit.netlist import Netlist
 from plant.circuit.overload import POWER_MARGIN_PU
+from plant.circuit.saturation import saturation_notes, short_dc_links
+from plant.circuit.takeover import ALL_PHASES, AWAITS
 from plant.network.element import Element, System
 from plant.network.model import Network
 from plant.network.passive import Short
-from plant.network.units import Battery, Bridge, Control, Unit
+from plant.network.units import BRIDGE_COMMANDS, Battery, Bridge, Control, Unit
 from plant.nodal.block import NetworkPlant
 from plant.nodal.failures import explain
 from plant.nodal.layout import kernel_address
@@ -52,14 +55,18 @@ class Circuit(NetworkPlant):
     def _carrier_hz(self, unit: Unit) -> float:
         return 1 / self.dt if math.isnan(unit.switching_frequency) else unit.switching_frequency
 
-    def drive(self, element: str, key: str) -> None:
-        """Say that something sets an inlet. The circuit ignores some inlets until then, or until they change."""
-        if key in ("e", "e_abc"):
-            self.layout.value(element, "follows_e")[...] = 1
-        elif key in ("duty", "duty_abc"):
-            self.layout.value(element, "follows_duty")[...] = 1
-        elif key == "i_injected":
+    def drive(self, element: str, key: str, phase: int | None = None, from_start: bool = True) -> None:
+        """Say that something sets an inlet, or one phase of it. The circuit ignores some inlets without that."""
+        value = functools.partial(self.layout.value, element)
+        if key == "i_injected":
             self.layout.header.injecting = 1
+        elif key in BRIDGE_COMMANDS:
+            follows = value("follows_duty" if key.startswith("duty") else "follows_e")
+            if not (from_start or follows) and value("control") == Control.SLACK:
+                value("e")[...] = value("v_seen")
+                if key == "e_abc":
+                    value("e_abc")[...] = value("target")[...] = value("v_abc")
+            follows[...] |= AWAITS if not from_start else ALL_PHASES if phase is None else 1 << phase
 
     def setup(self) -> None:
         self._check()
@@ -67,6 +74,7 @@ class Circuit(NetworkPlant):
         for short in shorts:
             short.closed = False
         flow = starting_flow(self)
+        self.warnings += short_dc_links(self.network, flow.layout["units"])
         layout, kernel = Netlist(flow, self.dt, self.substeps, self.seed).layout, kernel_address(advance)
         layout.pack()
         call_kernel(kernel, address_of(layout.memory))  # to time zero, which gives every output its first value
@@ -78,7 +86,8 @@ class Circuit(NetworkPlant):
         self.hold(layout, kernel)
 
     def notes(self) -> list[str]:
-        return super().notes() + ([] if self.fault else self._overdrawn())
+        saturated = saturation_notes(self.network, self.layout["units"])  # they may explain a fault, too
+        return super().notes() + saturated + ([] if self.fault else self._overdrawn())
 
     def _shows_power(self, row: Any) -> bool:
         """Under unbalance or distortion, the power at one instant says little."""

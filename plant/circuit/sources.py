@@ -11,6 +11,8 @@ from typing import Any
 from gridstep_core.block import unchecked
 from gridstep_core.memory import F64, view
 from plant.circuit.branches import BRANCH
+from plant.circuit.saturation import mark_saturated
+from plant.circuit.takeover import ALL_PHASES, shown
 from plant.network.availability import Energy
 from plant.network.control_modes import Control
 from plant.network.element import System
@@ -25,13 +27,16 @@ _AC_HEADROOM, _DC_HEADROOM = 1.5, 2.0  # the most that a bridge can make, in pu
 def watch_sources(net: Any) -> None:
     """A jump of an ideal source needs damping, as a switch does."""
     units = view(net.units, net.units_count, UNIT)
-    net.sagging = 0
+    net.sagging, net.time = 0, net.time + net.period
     for k in range(len(units)):
         unit = units[k]
         if unit.control == Control.SLACK:
-            unit.follows_e |= unit.e != 0.0
-            net.sagging |= unit.follows_e & unit.live
-            voltage = unit.e if unit.follows_e and not unit.is_ac else unit.v_set + unit.v_shift
+            voltage = unit.v_set + unit.v_shift
+            if unit.follows_e:
+                if not unit.is_ac:
+                    unit.follows_e |= unit.e != unit.v_seen
+                    unit.e = voltage = unit.e if unit.follows_e & ALL_PHASES else shown(voltage, unit.v_seen)
+                net.sagging |= unit.live and unit.follows_e & ALL_PHASES != 0
             net.damping |= int(abs(voltage - unit.v_seen) > JUMP_PU * unit.v_nominal)
             unit.v_seen = voltage
 
@@ -68,7 +73,10 @@ def drive_sources(net: Any, half: bool) -> None:
                 holding = unit.filter_resistance * branch.i - branch.u
                 e = unit.e_abc[phase] - common if unit.is_ac else unit.e
                 e = min(max(e, holding - slope * (limit + branch.i)), holding + slope * (limit - branch.i))
-                branch.source = branch.g * min(max(e, lowest), highest) * (1.0 if half else 2.0)
+                if not lowest <= e <= highest:
+                    e = min(max(e, lowest), highest)
+                    mark_saturated(net, unit)
+                branch.source = branch.g * e * (1.0 if half else 2.0)
                 total += branch.source
             for phase in range(3 if unit.wires == 3 else 0):
                 branches[unit.branch + phase].source -= total * (1.0 / 3.0)

@@ -78,7 +78,7 @@ def _refuse_foreign_keys(network: Network, element: Element, problems: Problems)
     system = network.system(element)
     for key in sorted(element.given):
         if not element.applies(key, system):
-            problems.add(f"{element.where}: {key}", f"this has no meaning on a bus of type {system.name.lower()}.")
+            problems.add(f"{element.where}: {key}", element.why_foreign(key, system))
 
 
 def _bus(network: Network, bus: Bus) -> None:
@@ -160,9 +160,8 @@ def _load(network: Network, load: Load) -> None:
 
 def _unit(network: Network, unit: Unit) -> None:
     unit.is_ac = is_ac = network.system(unit) == System.AC
-    allowed = unit.ac_controls if is_ac else unit.dc_controls
-    if unit.control not in allowed:
-        choices = ", ".join(control.name.lower() for control in allowed)
+    if unit.control not in (allowed := unit.ac_controls if is_ac else unit.dc_controls):
+        choices = ", ".join(unit.control_names(allowed))
         raise InputError(f"control: '{unit.control.name.lower()}' does not fit this unit; choose from {choices}.")
     if bridge := sorted(unit.given & {"e", "e_abc"}):
         raise InputError(f"{bridge[0]}: a controller drives this; name a signal for it, or leave it out.")

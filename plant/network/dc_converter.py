@@ -23,6 +23,7 @@ class DcConverter(Unit):
 
     kind, section, terminals = "dc_converter", "dc_converters", ("bus", "source_bus")
     energy = Energy.DC_BUS
+    ac_controls = ()
     lacks = ("dc_voltage",)
     model_fields = (*Unit.model_fields, "synchronous")
     is_boost = False  # set when the network is completed

@@ -92,6 +92,10 @@ class Element(Block):
             return system == System.BIPOLAR
         return key not in (cls.dc_only if system == System.AC else cls.ac_only)
 
+    def why_foreign(self, key: str, system: System) -> str:
+        """What to say of a field that does not apply."""
+        return f"this has no meaning on a bus of type {system.name.lower()}."
+
     def prepare(self, network: Network) -> None:
         """Check and fill in what this kind needs before its family's defaults. May raise `InputError`."""
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, ClassVar
 
 from gridstep_core.errors import InputError
 from gridstep_core.fields import outlet, param
@@ -30,6 +31,8 @@ class Genset(Unit):
 
     kind, section = "genset", "gensets"
     ac_controls = (Control.DROOP, Control.MASTER)
+    dc_controls = ()
+    control_aliases: ClassVar[Mapping[str, Control]] = {"isochronous": Control.MASTER}
     lacks = (
         *(*FILTER_KEYS, *MODULATOR_KEYS, *MODULATOR_SIGNALS, "e_abc", "i_bridge_abc"),
         *("phases", "current_limit", "virtual_resistance", "virtual_inductance"),
@@ -98,7 +101,3 @@ class Genset(Unit):
         self.default("governor_integral", self.governor_gain / (4 * self.engine_lag))
         self.default("exciter_gain", 0.4 * self.t_d_transient / self.exciter_lag)
         self.default("exciter_integral", self.exciter_gain / (12 * self.exciter_lag))
-
-    def _parse(self, key: str, value: Any) -> Any:
-        is_isochronous = key == "control" and str(value).lower() == "isochronous"
-        return super()._parse(key, Control.MASTER.name if is_isochronous else value)

@@ -20,7 +20,7 @@ ARM_KEYS = (
     *("arm_inductance", "arm_resistance", "ac_inductance", "ac_resistance", "damping_resistance"),
 )
 _ARM_SIGNALS = (
-    *("p_ref", "q_ref", "gates", "bypassed", "i_arm", "i_circ", "i_dc", "v_grid"),
+    *("p_ref", "q_ref", "gates", "bypassed", "blocked_by_control", "i_arm", "i_circ", "i_dc", "v_grid"),
     *("v_cap", "v_cap_min", "v_cap_max", "submodule_switching_frequency"),
 )
 _STORED_ENERGY_S = 0.04  # of all capacitors, over the rating
@@ -61,6 +61,9 @@ class MmcStation(Converter):
     q_ref: float = setting("var", "Reactive power that the outer loop asks of the current controller", default=0.0)
     gates: Bools = setting("", "True inserts a submodule", default=False, shape=(6, "n"))
     bypassed: Bools = setting("", "Submodules shorted out by their bypass switch", default=False, shape=(6, "n"))
+    blocked_by_control: bool = setting(
+        "", "Blocks it too; a controller's `blocked` goes here if the scenario sets `blocked`", default=False
+    )
 
     i_arm: Floats = outlet("A", "Arm currents, from the positive pole to the negative", shape=6)
     i_circ: Floats = outlet("A", "Circulating currents: each leg's current less a third of i_dc", shape=3)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import enum
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from gridstep_core.errors import InputError
+from gridstep_core.errors import InputError, suggest
 from gridstep_core.fields import Floats, outlet, param
 from plant.network.availability import Energy
 from plant.network.control_modes import AC_CONTROLS, DC_CONTROLS
@@ -49,6 +50,7 @@ class Unit(Element):
     is_ac = True  # set when the network is completed
     ac_controls: ClassVar[tuple[Control, ...]] = AC_CONTROLS
     dc_controls: ClassVar[tuple[Control, ...]] = DC_CONTROLS
+    control_aliases: ClassVar[Mapping[str, Control]] = {}
     ac_only: ClassVar[tuple[str, ...]] = (
         *("q_min", "q_max", "q_set", "f_set", "f_shift", "f_droop", "q_droop", "angle", "q", "frequency"),
         *("virtual_resistance", "virtual_inductance", "v_abc", "i_abc", "i_bridge_abc", "e_abc"),
@@ -136,6 +138,22 @@ class Unit(Element):
     # (W, $/s) corners of a piecewise-linear cost, which then takes the place of the polynomial.
     cost_points: tuple[tuple[float, float], ...] = ()
 
+    @classmethod
+    def control_names(cls, controls: Sequence[Control] | None = None) -> list[str]:
+        """What a user may write for these controls, by default for all that this kind has on any bus."""
+        controls = sorted({*cls.ac_controls, *cls.dc_controls}) if controls is None else controls
+        names = [control.name.lower() for control in controls]
+        return [alias for alias, control in cls.control_aliases.items() if control in controls] + names
+
+    def _parse(self, key: str, value: Any) -> Any:
+        if key != "control":
+            return super()._parse(key, value)
+        try:
+            return super()._parse(key, self.control_aliases.get(str(value).lower(), value))
+        except InputError:
+            choices = self.control_names()
+            raise InputError(f"{value!r} is not one of the choices. {suggest(str(value), choices)}") from None
+
     @property
     def has_bridge(self) -> bool:
         """Whether a primary controller drives it through `e`, `e_abc` or duty ratios."""
@@ -189,6 +207,10 @@ class Grid(Unit):
     harmonics: Floats = setting(
         "", "Amplitudes by order, as shares of the nominal fundamental", default=0.0, shape=HARMONIC_ORDERS
     )
+
+    def why_foreign(self, key: str, system: System) -> str:
+        cures = {"magnitude": " To make a DC grid sag or swell, set its v_set.", "harmonics": " For ripple, drive e."}
+        return super().why_foreign(key, system) + cures.get(key, "")
 
     def _parse(self, key: str, value: Any) -> Any:
         if key == "harmonics" and isinstance(value, dict):
@@ -251,6 +273,7 @@ class Converter(Unit):
     kind, section, terminals = "converter", "converters", ("ac_bus", "dc_bus")
     energy = Energy.CONVERTER
     ac_controls: ClassVar[tuple[Control, ...]] = (Control.POWER, Control.AC_SLACK, Control.DC_SLACK, Control.SHARING)
+    dc_controls = ()
     bipolar_only = ()
     lacks: ClassVar[tuple[str, ...]] = ("dc_voltage", "phases")
 

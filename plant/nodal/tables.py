@@ -97,7 +97,8 @@ LOAD = row_type(
 UNIT = row_type(
     "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch branch_count "
     "has_filter is_modelled follows_e",
-    "v_nominal p_residual q_residual q_floor q_ceiling v_dc_nominal v_seen over_for i_last i_mean",
+    "v_nominal p_residual q_residual q_floor q_ceiling v_dc_nominal v_seen over_for i_last i_mean "
+    "saturated_since saturated_last saturated_at saturated_for",
     Battery,
     Solar,
     Wind,
@@ -107,6 +108,7 @@ UNIT = row_type(
 # The header that a kernel is given. For each of `TABLES` it has the address, and the count as NAME_count.
 # `dt` is one substep of the `period`. `span` is the time that one solution covers, which is half of that while
 # the circuit is damped, and `elapsed` is the part of the period at its end. `rows` is the table of the model in hand.
+# The circuit's `time` is that at the end of the period in hand.
 # While `shorted` is set, by a short circuit or a grid's programmed sag, a low voltage is no collapse.
 # `pulsed` says that a switched bridge draws pulses from a DC bus, faster than the meters sample.
 TABLES = "buses nodes lines shunts loads units slots entries factors right x change earlier branches windings models"
@@ -114,6 +116,6 @@ HEADER = row_type(
     "fault started enforce_limits sequential iterations entries_used stale damping shorted dead_buses lost "
     + "address substeps substep half arcing injecting sagging pulsed stage rows rows_count "
     + " ".join(f"{table} {table}_count" for table in TABLES.split()),
-    "period dt span elapsed turn_cosine period_cosine period_sine "
+    "time period dt span elapsed turn_cosine period_cosine period_sine "
     "frequency f_min f_max base_power load_scale loss v_min_pu v_max_pu",
 )

@@ -16,6 +16,7 @@ CHANGES = {
     **{
         "gates": True,
         "bypassed": True,
+        "blocked_by_control": True,
         "type": "bipolar",
         "pole": "negative",
         "model": "current",

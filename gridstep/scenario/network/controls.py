@@ -53,8 +53,9 @@ class Attached:
 
 
 class Controls:
-    def __init__(self, draft: Draft, plant: NetworkPlant) -> None:
-        self._draft, self._network = draft, plant.network
+    def __init__(self, draft: Draft, plant: NetworkPlant, commanded: set[str]) -> None:
+        """`commanded` has the settings that the scenario itself drives, as NAME.FIELD."""
+        self._draft, self._network, self._commanded = draft, plant.network, commanded
         self._plant, self._plant_period_s = plant, float(plant.dt) * draft.substeps  # as if it were not refined
         self._user_files = UserFiles()
         self._carriers = dict(draft.elements("communication", CommunicationTable))
@@ -76,9 +77,9 @@ class Controls:
         for name in self._carriers.keys() - self._carriers_used.keys():
             draft.problems.add(f"communication.{name}", f'no agents use it; add communication = "{name}" to theirs.')
 
-    def add_primaries(self, driven: set[str]) -> None:
+    def add_primaries(self) -> None:
         """Give each unit whose bridge nothing drives the block for its control."""
-        driven = driven | {target for attached in self.attached for target in attached.attachment.outputs.values()}
+        driven = self._commanded | {target for each in self.attached for target in each.attachment.outputs.values()}
         for name, kind, unit in missing_primaries(self._network, driven):
             place = ControlPlace(kind=kind, units=[unit.name], period=self._plant_period_s)
             with self._draft.problems.at(unit.section):
@@ -194,6 +195,8 @@ class Controls:
     def _match_outputs(self, attached: Attached, block_class: type[Block]) -> None:
         for key, field in block_class.fields.items():
             target = self._draft.assembly.signals.get(f"{attached.element}.{key}")
+            if key == "blocked" and f"{attached.element}.blocked" in self._commanded:
+                target = self._draft.assembly.signals.get(f"{attached.element}.blocked_by_control", target)
             if field.role is Role.OUTLET and target and target.field.role is Role.INLET:
                 attached.attachment.outputs.setdefault(key, target.name)
             elif field.role is Role.OUTLET and key in ("duty", "duty_abc") and not attached.attachment.outputs:

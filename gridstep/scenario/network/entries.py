@@ -32,3 +32,10 @@ class Entry:
         if any(key.startswith("cost_") for key in table):
             self.cost_points = ()
         self.table |= table
+
+
+def table_at(table: Any, *path: str) -> dict[str, Any]:
+    """The table at a path of keys, or an empty one. Anything that is no table is left for its reader to report."""
+    for key in path:
+        table = table.get(key) if isinstance(table, dict) else None
+    return table if isinstance(table, dict) else {}

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator
-from typing import Any
 
 from gridstep.scenario.document import Document, flatten
 from gridstep.scenario.draft import Draft
+from gridstep.scenario.network.commands import partial_commands, tunables
+from gridstep.scenario.network.entries import table_at
 from gridstep_core.fields import Role
 from plant.network.model import Network
 from plant.network.passive import Line
@@ -20,18 +21,17 @@ def stated_fields(document: Document, network: Network) -> list[str]:
     stated = [
         f"{name}.{key}"
         for name, element in network.elements.items()
-        for key in _table(document.tables, element.section, name)
+        for key in table_at(document.tables, element.section, name)
     ]
     return _known([*stated, *document.late_overrides], network)
 
 
 def scheduled_fields(document: Document, network: Network) -> list[str]:
     """Those that its events and profiles change, or that a script may."""
-    events, profiles = (_table(document.tables, section) for section in ("events", "profiles"))
-    references = [reference for name in events for reference in flatten(_table(events, name, "set"))]
-    tunable = _table(document.tables, "run").get("tunable")
-    references += map(str, tunable if isinstance(tunable, list) else [tunable] if tunable else [])
-    return _known(references + [str(_table(profiles, name).get("signal")) for name in profiles], network)
+    events, profiles = (table_at(document.tables, section) for section in ("events", "profiles"))
+    references = [reference for name in events for reference in flatten(table_at(events, name, "set"))]
+    references += tunables(document)
+    return _known(references + [str(table_at(profiles, name).get("signal")) for name in profiles], network)
 
 
 def refuse_absent_inlets(draft: Draft, network: Network, references: list[str], on_circuit: bool) -> None:
@@ -39,17 +39,24 @@ def refuse_absent_inlets(draft: Draft, network: Network, references: list[str], 
     for reference in references:
         name, key = reference.split(".")
         element = network.elements[name]
-        is_inlet = element.fields[key].role is Role.INLET and element.applies(key, network.system(element))
-        if is_inlet and reference not in draft.assembly.signals:
-            draft.problems.add(f"{element.where}: {key}", why_absent(element, on_circuit))
-            draft.broken[name] = None
+        if element.fields[key].role is not Role.INLET or reference in draft.assembly.signals:
+            continue
+        if element.applies(key, system := network.system(element)):
+            reason = why_absent(element, on_circuit)
+        elif key not in element.lacks:
+            reason = element.why_foreign(key, system)
+        else:
+            continue
+        draft.problems.add(f"{element.where}: {key}", reason)
+        draft.broken[name] = None
 
 
 def run_warnings(draft: Draft, network: Network, references: list[str], on_circuit: bool) -> list[str]:
     """Warn of those `references` that neither the plant nor a block uses. Call it when all wires exist."""
     tasks = draft.assembly.tasks
     has_supervisors = any(draft.document.tables.get(section) for section in ("controls", "dispatch", "study"))
-    driven = set(references) | {wire.target.name.partition("[")[0] for wire in tasks["network"].wires}
+    driven = set(references) - partial_commands(draft.document, network)
+    driven |= {wire.target.name.partition("[")[0] for wire in tasks["network"].wires}
     users_blocks = (task for name, task in tasks.items() if not name.startswith(("primary_", "outer_")))
     read = {wire.source.name.partition("[")[0] for task in users_blocks for wire in task.wires}
     unread = [reference for reference in references if reference not in read]
@@ -78,13 +85,6 @@ def _warnings(
     for reason, places in unused.items():
         more = f" and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)
         yield f"{', '.join(places[:_MOST_NAMED])}{more}: this has no effect {reason}."
-
-
-def _table(table: Any, *path: str) -> dict[str, Any]:
-    """Anything that is no table is left for its reader to report."""
-    for key in path:
-        table = table.get(key) if isinstance(table, dict) else None
-    return table if isinstance(table, dict) else {}
 
 
 def _known(references: list[str], network: Network) -> list[str]:

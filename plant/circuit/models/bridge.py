@@ -15,6 +15,8 @@ from gridstep_core.memory import F64, view
 from plant.circuit.branches import BRANCH
 from plant.circuit.models.base import Model, Site, Stage
 from plant.circuit.models.legs import LOWER, UPPER, follow_legs
+from plant.circuit.saturation import mark_saturated
+from plant.circuit.takeover import ALL_PHASES, AWAITS, shown
 from plant.network.availability import Energy
 from plant.network.dc_converter import DcConverter
 from plant.network.units import Bridge, Converter, Modulation
@@ -27,9 +29,9 @@ if TYPE_CHECKING:
 # or -1. `midpoint` is the share of the DC voltage at which the load returns. The vectors are those of `legs.py`.
 ROW = model_row(
     "legs first_phase floats gated is_boost follows_duty inductor node link link_is_stiff i_bridge_samples v_samples",
-    "dc_voltage midpoint carrier mean_power link_current link_before link_mean link_sum",
+    "dc_voltage midpoint carrier mean_power mean_square square_sum link_current link_before link_mean link_sum",
     DcConverter,
-    vectors={"ratio duty_start current opposing slope voltage lowest highest mean_voltage turn_on on_diode": 3},
+    vectors={"ratio duty_seen current opposing slope voltage lowest highest mean_voltage turn_on on_diode": 3},
     int_vectors={"command": 3},
 )
 _LEAST_DC_PU = 1e-6
@@ -59,11 +61,12 @@ class BridgeModel(Model):
         row["link_before"] = row["link_sum"]
         netlist.layout.header.pulsed |= row["link"] >= 0 and unit.bridge == Bridge.SWITCHED and netlist.substeps > 1
         row["carrier"] = -row["switching_frequency"] * netlist.period % 1.0  # so that a cycle starts at time zero
-        row["follows_duty"], row["command"], row["turn_on"] = bool(unit.given & {"duty", "duty_abc"}), LOWER, -1.0
+        row["follows_duty"] = ALL_PHASES * bool(unit.given & {"duty", "duty_abc"})
+        row["command"], row["turn_on"] = LOWER, -1.0
         if not row["follows_duty"] and v_dc > 0:
             row["duty_abc"] = np.clip(row["midpoint"] + site.row["e_abc"] / v_dc, 0, 1)
             row["duty"] = 1 - row["duty_abc"][0] if row["is_boost"] else row["duty_abc"][0]
-        row["duty_start"] = row["duty_abc"] if unit.is_ac else row["duty"]
+        row["duty_seen"] = row["duty_abc"] if unit.is_ac else row["duty"]
         for name in ("i_bridge_samples", "v_samples"):
             netlist.layout.add_array(unit.name, name, np.zeros((netlist.substeps, legs)))
 
@@ -116,23 +119,28 @@ def _rail_voltage(net: Any, row: Any, unit: Any, ahead: float) -> float:
 @unchecked
 def _modulate(net: Any, row: Any, unit: Any) -> None:
     """Find the duty ratios for this period. Centring the three voltages between the rails is space-vector PWM."""
-    row.link_mean, row.link_sum = row.link_sum, 0.0
+    row.link_mean, row.link_sum, row.square_sum = row.link_sum, 0.0, 0.0
     v_dc, common = _rail_voltage(net, row, unit, 0.0), 0.0
     if row.modulation == Modulation.SPACE_VECTOR:
         a, b, c = unit.e_abc[0], unit.e_abc[1], unit.e_abc[2]
         common = 0.5 * (max(a, b, c) + min(a, b, c))
     for leg in range(row.legs):
         phase = row.first_phase + leg
-        row.follows_duty |= (row.duty_abc[phase] if unit.is_ac else row.duty) != row.duty_start[phase]
-    for leg in range(row.legs):
-        phase = row.first_phase + leg
-        if not row.follows_duty:
-            ratio = row.midpoint + ((unit.e_abc[phase] if unit.is_ac else unit.e) - common) / v_dc
-        elif unit.is_ac:
-            ratio = row.duty_abc[phase]
+        duty = row.duty_abc[phase] if unit.is_ac else row.duty
+        row.follows_duty |= int(duty != row.duty_seen[phase]) << phase
+        if row.follows_duty >> phase & 1:
+            ratio = 1.0 - duty if row.is_boost else duty
+            # A modulator may rest a leg on a rail, and a boost with a diode idles at 0.
+            is_saturated = not unit.is_ac and ratio >= 1.0 and row.gated & UPPER != 0
         else:
-            ratio = 1.0 - row.duty if row.is_boost else row.duty
+            ratio = row.midpoint + ((unit.e_abc[phase] if unit.is_ac else unit.e) - common) / v_dc
+            is_saturated = not 0.0 <= ratio <= 1.0
+        if is_saturated and unit.live and not row.blocked:
+            mark_saturated(net, unit)
         row.ratio[leg], row.v_bridge_abc[phase] = min(max(ratio, 0.0), 1.0), 0.0
+        if row.follows_duty & AWAITS and not row.follows_duty >> phase & 1:
+            duty = shown(1.0 - row.ratio[leg] if row.is_boost else row.ratio[leg], duty)
+            row.duty = row.duty_abc[phase] = row.duty_seen[phase] = duty
 
 
 @unchecked
@@ -163,6 +171,7 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
         if unit.energy == Energy.CONVERTER:
             drawn += unit.loss / max(v_dc, 0.1 * unit.v_dc_nominal)
         row.link_sum += drawn * net.span / net.period
+        row.square_sum += row.mean_square * net.span / net.period
         # The circuit wants the current at the end of the substep. Extrapolating the means loses no charge.
         row.link_current = drawn if net.half else 1.5 * drawn - 0.5 * row.link_before
         row.link_before = drawn
@@ -191,12 +200,12 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
         branches = view(net.branches, net.branches_count, BRANCH)
         inductor, source = branches[unit.branch], branches[unit.branch + 2]
         v_dc, drawn = view(net.x, net.x_count, F64)[source.a], row.link_current
-        charging, current = source.i, inductor.i
+        charging, current, square = source.i, inductor.i, inductor.i * inductor.i
         if net.pulsed:  # means over the period, as the circuit's own meters then are
             drawn, charging = row.link_sum, unit.live * unit.dc_capacitance * (v_dc - unit.v_dc) / net.period
-            current = unit.i_mean
+            current, square = unit.i_mean, row.square_sum
         unit.v_dc, unit.p_dc = v_dc, v_dc * (charging + (-current if row.is_boost else drawn))
-        unit.loss = unit.filter_resistance * current * current
+        unit.loss = unit.filter_resistance * square
         net.loss += unit.loss
         if row.is_boost:  # the circuit's meter took the inductor to feed the unit's own bus
             unit.i_bridge, unit.i = -inductor.i, unit.i - current - drawn

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import cmath
 import math
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from gridstep_core.memory import I64, address_of, view
 from plant.circuit.branches import BRANCH
 from plant.circuit.models.base import Model, Site, Stage
 from plant.circuit.sources import JUMP_PU, PEAK
+from plant.circuit.takeover import ALL_PHASES, shown
 from plant.network.units import HARMONIC_ORDERS, WAVEFORM_KEYS, Grid, Unit
 from plant.nodal.tables import UNIT, model_row
 
@@ -69,9 +71,16 @@ def _read_settings(net: Any, row: Any, unit: Any) -> None:
         is_plain &= row.magnitude[k] == 1.0 and row.phase[k] == 0.0
         row.magnitude_seen[k], row.phase_seen[k] = row.magnitude[k], row.phase[k]
         net.sagging |= unit.live and row.magnitude[k] < _SAG_PU
-        unit.follows_e |= unit.e_abc[k] != 0.0
+    if not row.phase[0] == row.phase[1] == row.phase[2]:  # as when two phases are swapped
+        positive = 0j
+        for k in range(3):
+            positive += cmath.rect(row.magnitude[k] / 3.0, row.phase[k])
+        net.sagging |= unit.live and abs(positive) < _SAG_PU
+    for k in range(3 if unit.follows_e else 0):
+        unit.follows_e |= int(unit.e_abc[k] != row.target[k]) << k
         row.before[k], row.now[k], row.target[k] = row.now[k], row.target[k], unit.e_abc[k]
-        kink = max(kink, abs(row.target[k] - 2.0 * net.period_cosine * row.now[k] + row.before[k]))
+        if unit.follows_e >> k & 1:
+            kink = max(kink, abs(row.target[k] - 2.0 * net.period_cosine * row.now[k] + row.before[k]))
     row.orders, row.harmonics_seen, row.is_plain = orders, total, is_plain
     row.jumps = kink > _KINK_PU * unit.v_nominal
     net.damping |= row.jumps | (change > JUMP_PU)
@@ -84,17 +93,13 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
     g = branches[first].g
     row.theta += math.tau * (unit.f_set + unit.f_shift) * net.dt * (0.5 if net.half else 1.0)
     row.theta -= math.tau * (row.theta > math.pi)
-    if unit.follows_e:
-        reached = 1.0 if row.jumps else net.elapsed / net.period
-        for k in range(3):
-            branches[first + k].source = g * (row.now[k] + reached * (row.target[k] - row.now[k]))
-    elif row.is_plain:
+    if row.is_plain:
         peak = PEAK * unit.v_seen * g
         along, across = peak * math.cos(row.theta), peak * math.sin(row.theta) * math.sqrt(0.75)
         branches[first].source = along
         branches[first + 1].source = across - 0.5 * along
         branches[first + 2].source = -across - 0.5 * along
-    else:
+    elif unit.follows_e & ALL_PHASES != ALL_PHASES:
         for k in range(3):
             cosine = math.cos(row.theta + row.phase[k] - k * (math.tau / 3.0))
             distortion, term, earlier = 0.0, 1.0, cosine
@@ -104,6 +109,12 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
             branches[first + k].source = (
                 PEAK * g * (unit.v_seen * row.magnitude[k] * cosine + unit.v_nominal * distortion)
             )
+    for k in range(3 if unit.follows_e else 0):
+        if unit.follows_e >> k & 1:
+            reached = 1.0 if row.jumps else net.elapsed / net.period
+            branches[first + k].source = g * (row.now[k] + reached * (row.target[k] - row.now[k]))
+        else:
+            unit.e_abc[k] = row.target[k] = shown(branches[first + k].source / g, row.now[k])
 
 
 MODEL = GridModel

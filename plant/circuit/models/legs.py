@@ -19,10 +19,13 @@ _NO_CURRENT = 1e-12  # of what the DC voltage drives through an inductor in one 
 
 @unchecked
 def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
-    """From `current` and the voltages `opposing` it, find `mean_voltage` and `mean_power` over `span` cycles."""
+    """From `current` and the voltages `opposing` it, find `mean_voltage` and `mean_power` over `span` cycles.
+
+    `mean_square` is that of the first leg's current.
+    """
     per_volt = 1.0 / (inductance * row.switching_frequency)  # A in one cycle
     now, end, diode_events = row.carrier, row.carrier + span, 0
-    row.mean_power = 0.0
+    row.mean_power = row.mean_square = 0.0
     for leg in range(row.legs):
         row.mean_voltage[leg] = 0.0
     while now < end:
@@ -38,6 +41,8 @@ def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
                 if zero < until:
                     until, ending = zero, leg
         length = until - now
+        start, rise = row.current[0], row.slope[0] * length
+        row.mean_square += (start * (start + rise) + rise * rise * (1.0 / 3.0)) * length
         for leg in range(row.legs):
             rise = row.slope[leg] * length
             row.mean_voltage[leg] += row.voltage[leg] * length / span
@@ -51,7 +56,7 @@ def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
             now, end = now - 1.0, end - 1.0
             for leg in range(row.legs):
                 row.turn_on[leg] -= 1.0
-    row.carrier = now
+    row.carrier, row.mean_square = now, row.mean_square / span
 
 
 @unchecked

@@ -16,6 +16,8 @@ from gridstep_core.memory import F64, U8, view
 from gridstep_core.noise import derive_seed
 from plant.circuit.branches import BRANCH
 from plant.circuit.models.base import Model, Site, Stage
+from plant.circuit.saturation import mark_saturated
+from plant.circuit.sources import PEAK
 from plant.mmc.blocked import settle_diodes
 from plant.mmc.switching import current_slopes
 from plant.network.mmc import MmcStation
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 _LEGS = 7  # their offset from the unit's first branch
 ROW = model_row(
-    "floating fault insertions gates bypassed v_cap elastance inserted",
+    "floating is_blocked has_spent_arm fault insertions gates bypassed v_cap elastance inserted",
     "v_dc counted_for",
     MmcStation,
     vectors={"arm_voltage arm_elastance arm_charge diode_voltage": 6, "v_stage": 3, "stages": (2, 12)},
@@ -87,15 +89,17 @@ def _sum_arms(net: Any, row: Any) -> None:
     count = 6 * row.n
     gates, bypassed, inserted = view(row.gates, count, U8), view(row.bypassed, count, U8), view(row.inserted, count, U8)
     v_cap, elastance = view(row.v_cap, count, F64), view(row.elastance, count, F64)
+    row.is_blocked, row.has_spent_arm = row.blocked or row.blocked_by_control, 0
     for arm in range(6):
         voltage = total = 0.0
         for j in range(arm * row.n, (arm + 1) * row.n):
-            is_in = (gates[j] != 0 or row.blocked) and bypassed[j] == 0
-            row.insertions += is_in and inserted[j] == 0 and not row.blocked
+            is_in = (gates[j] != 0 or row.is_blocked != 0) and bypassed[j] == 0
+            row.insertions += is_in and inserted[j] == 0 and not row.is_blocked
             inserted[j] = is_in
             voltage += is_in * v_cap[j]
             total += is_in * elastance[j]
         row.arm_voltage[arm], row.arm_elastance[arm], row.arm_charge[arm] = voltage, total, 0.0
+        row.has_spent_arm |= total == 0.0
 
 
 @unchecked
@@ -121,9 +125,9 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
         row.v_stage[phase] = x[node] + ahead * (x[node] - earlier[node])
     for arm in range(6):
         inserted = row.arm_voltage[arm] + row.arm_elastance[arm] * (row.arm_charge[arm] + 0.5 * h * row.i_arm[arm])
-        arms[arm], arms[arm + 6] = row.i_arm[arm], row.diode_voltage[arm] if row.blocked else inserted
+        arms[arm], arms[arm + 6] = row.i_arm[arm], row.diode_voltage[arm] if row.is_blocked else inserted
     current_slopes(row, arms, slope)
-    if row.blocked:
+    if row.is_blocked:
         for arm in range(6):
             arms[arm] += h * slope[arm]
         settle_diodes(row, h)
@@ -152,7 +156,7 @@ def _integrate_currents(net: Any, row: Any, unit: Any) -> None:
     _read_currents(net, row, unit)
     for arm in range(6):
         current = 0.5 * (before[arm] + row.i_arm[arm])
-        if row.blocked:  # only current that meets the capacitors' voltage passes through them
+        if row.is_blocked:  # only current that meets the capacitors' voltage passes through them
             full = row.arm_voltage[arm] + row.arm_elastance[arm] * row.arm_charge[arm]
             current = max(current, 0.0) * (row.diode_voltage[arm] >= full or before[arm] > 0.0 < row.diode_voltage[arm])
         row.arm_charge[arm] += current * net.span
@@ -182,10 +186,21 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
         row.i_circ[phase] = 0.5 * (row.i_arm[phase] + row.i_arm[phase + 3]) - row.i_dc / 3.0
         row.v_grid[phase] = unit.v_abc[phase]
     unit.p_dc = unit.v_dc * row.i_dc + unit.loss
+    if row.has_spent_arm and unit.live and not row.is_blocked and _needs_more_voltage(net, row, unit):
+        mark_saturated(net, unit)
     row.counted_for += net.period
     if row.counted_for * net.frequency >= 1.0 - 1e-9:
         row.submodule_switching_frequency = row.insertions / (6 * row.n * row.counted_for)
         row.insertions, row.counted_for = 0, 0.0
+
+
+def _needs_more_voltage(net: Any, row: Any, unit: Any) -> bool:
+    """Whether `p_ref` and `q_ref` need a sinusoid beyond the poles. With few levels, an empty arm alone says little."""
+    v = max(unit.v, 0.1 * unit.v_nominal)
+    current = complex(row.p_ref, -row.q_ref) / v  # times √3
+    current *= min(1.0, math.sqrt(3.0) * unit.current_limit / max(abs(current), 1e-9))
+    impedance = complex(unit.filter_resistance, math.tau * net.frequency * unit.filter_inductance)
+    return bool(2.0 * PEAK * abs(unit.v + impedance * current) > unit.v_dc)
 
 
 MODEL = MmcModel

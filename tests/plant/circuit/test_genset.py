@@ -3,6 +3,7 @@
 import dpsimpy
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.signal
 from dpsimpy.emt import SimNode, ph3
 
@@ -86,6 +87,48 @@ def test_the_machine_agrees_with_dpsim(load):
     assert np.abs(speed - their_speed[:, 0]).max() < 0.02 * np.abs(their_speed - 50).max()
 
 
+def parks_short_circuit(times, fault):
+    """The space vector of the current in pu, after a short circuit at no load: exact, as the speed is constant."""
+    inductances, resistances, leakage = [], [], MACHINE["x_leakage"]
+    for axis in "dq":
+        mutual, first_resistance, first, second_resistance, second = rotor_circuits(axis)
+        inductances.append(mutual + np.diag([leakage, first, second]))
+        resistances += [MACHINE["r_stator"] + fault, first_resistance, second_resistance]
+    inductance, turning = scipy.linalg.block_diag(*inductances), np.zeros((6, 6))
+    turning[0, 3], turning[3, 0] = 1, -1
+    start = np.eye(6)[1] / inductance[0, 1]  # the field current that gives the nominal voltage
+    impedance = np.diag(resistances) - turning @ inductance
+    final = np.linalg.solve(impedance, resistances * start)
+    rates, modes = np.linalg.eig(-OMEGA * np.linalg.solve(inductance, impedance))
+    currents = final + ((np.exp(np.outer(times, rates)) * np.linalg.solve(modes, start - final)) @ modes.T).real
+    return 1j * (currents[:, 0] + 1j * currents[:, 3]) * np.exp(1j * OMEGA * times)  # out of it, with v at 0 rad
+
+
+def test_a_short_circuit_is_the_exact_solution_of_parks_equations():
+    genset = MACHINE | {"control": "isochronous", "governor_gain": 0, "exciter_gain": 0, "inertia": 1e6}
+    scenario = scenario_of(
+        1,
+        network={"voltage": 400},
+        buses={"bus": {}},
+        gensets={"diesel": {"bus": "bus", "rating": RATING} | genset},
+        shorts={"fault": {"bus": "bus", "resistance": 1e-4 * BASE, "closed": True}},
+    )
+    (i,) = trace(scenario, "diesel.i_abc")
+    ours = i @ np.exp(2j * np.pi * np.arange(3) / 3) * (2 / 3) / (np.sqrt(2 / 3) * 400 / BASE)
+    t = 1e-4 * np.arange(len(i))
+    exact = parks_short_circuit(t, 1e-4)
+    assert np.abs(ours - exact).max() < 2e-4 * np.abs(exact).max()
+    assert np.abs(ours[2000:] / exact[2000:] - 1).max() < 1e-4
+
+    # The classical envelope takes the field winding and the damper one at a time, and is lower than both.
+    envelope = 1 / 2.2 + (1 / 0.25 - 1 / 2.2) * np.exp(-t / (1.5 * 0.25 / 2.2))
+    envelope += (1 / 0.16 - 1 / 0.25) * np.exp(-t / (0.03 * 0.16 / 0.25))
+    cycle = slice(900, 1100)
+    assert abs((exact * np.exp(-1j * OMEGA * t))[cycle].mean()) / envelope[cycle].mean() == pytest.approx(
+        1.065, abs=2e-3
+    )
+
+
 @pytest.mark.parametrize("control", ["droop", "isochronous"])
 def test_the_speed_follows_the_governors_transfer_function(control):
     """It is given the electrical power as measured, so the exciter has no part in it."""
@@ -144,7 +187,8 @@ def test_an_earth_fault_sees_the_zero_sequence_reactance():
     ("keys", "message"),
     [
         ({"x_d_transient": 3}, r"x_d_transient \(3\) must be below x_d"),
-        ({"control": "power"}, "choose from droop"),
+        ({"control": "power"}, "choose from isochronous, droop, master"),
+        ({"control": "isochron"}, "Did you mean 'isochronous'"),
         ({"filter_inductance": 1e-3}, "unknown key"),
         ({"t_d_subtransient": 1e-5}, "shortest time constant"),
         ({"field_ceiling": 1.1}, "field_ceiling"),

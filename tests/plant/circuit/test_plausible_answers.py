@@ -78,6 +78,24 @@ def test_powers_are_means_in_discontinuous_conduction(source, output, resistance
 
 
 @pytest.mark.parametrize(("source", "output"), [(400, 200), (200, 400)])
+@pytest.mark.parametrize("synchronous", [False, True])
+def test_the_loss_at_light_load_is_the_energy_that_does_not_arrive(source, output, synchronous):
+    stage = {"bus": "out", "source_bus": "feed", "rating": 5e3, "control": "voltage", "bridge": "switched"}
+    stage |= {"duty": 0.3, "synchronous": synchronous}
+    stage |= {"filter_inductance": 1e-3, "filter_resistance": 1, "filter_capacitance": 1e-4}
+    tables = {
+        "buses": {"feed": {"voltage": source}, "out": {"voltage": output}},
+        "grids": {"mains": {"bus": "feed"}},
+        "shunts": {"heater": {"bus": "out", "resistance": output}},
+        "dc_converters": {"stage": stage},
+    }
+    fine = scenario_of(0.2, network={"type": "dc", "substeps": 400}, **tables)  # the difference needs more digits
+    supplied, v = (wave[-1] for wave in trace(fine, "mains.p", "stage.v_samples"))
+    (loss,) = trace(scenario_of(0.2, network={"type": "dc"}, **tables), "stage.loss")
+    assert loss[-1] == pytest.approx(supplied - (v**2).mean() / output, rel=0.005)
+
+
+@pytest.mark.parametrize(("source", "output"), [(400, 200), (200, 400)])
 @pytest.mark.parametrize("control", ["voltage", "power"])
 def test_the_shipped_controller_regulates_in_discontinuous_conduction(source, output, control):
     stage = {"bus": "out", "source_bus": "feed", "rating": 5e3, "control": control, "bridge": "switched"}
@@ -121,7 +139,6 @@ def relay(**keys):
 @pytest.mark.parametrize(
     ("tables", "words"),
     [
-        ({"events": {"dip": {"at": 0.1, "set": {"mains.e_abc": 0}}}}, "rules from the start"),
         ({"grid": {"harmonics": {"5": 4}}}, 'write "4 %"'),
         ({"grid": {"magnitude": 50}}, 'write "50 %"'),
         (relay(i_pickup=100), "i_pickup: this has no effect without i_abc"),
@@ -134,10 +151,8 @@ def test_a_setting_that_does_something_else_is_warned_of(tables, words):
     assert words in warning
 
 
-@pytest.mark.parametrize(
-    ("phases", "end", "words"), [(1, 0.3, ["only some phases"]), (3, 0.1, ["ends at"]), (3, 0.3, [])]
-)
-def test_a_recording_must_cover_every_phase_and_the_whole_run(tmp_path, phases, end, words):
+@pytest.mark.parametrize(("phases", "end", "words"), [(1, 0.3, []), (1, 0.1, ["ends at"]), (3, 0.1, ["ends at"])])
+def test_a_recording_must_cover_the_whole_run(tmp_path, phases, end, words):
     write(tmp_path / "wave.csv", f"t,v\n0,1\n{end},2\n")
     column = {"file": str(tmp_path / "wave.csv"), "column": "v"}
     warnings = ac_feeder(profiles={f"p{k}": column | {"signal": f"mains.e_abc[{k}]"} for k in range(phases)}).warnings

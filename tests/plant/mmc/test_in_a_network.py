@@ -73,3 +73,14 @@ def test_its_controller_can_be_tuned_and_no_other_fits():
     } <= scenario.assembly.tasks.keys() and "primary_unit" not in scenario.assembly.tasks
     with pytest.raises(InputError, match="use mmc_mpc"):
         station(0.01, controls={"inner": {"kind": "interlinking", "units": ["unit"]}})
+
+
+@pytest.mark.parametrize("target", ["unit.blocked", "primary_unit.enable"])
+def test_an_event_or_its_controller_blocks_it_and_it_resumes(target):
+    blocks = target.endswith("blocked")
+    events = {"off": {"at": 0.1, "set": {target: blocks}}, "on": {"at": 0.3, "set": {target: not blocks}}}
+    events["idle"] = {"at": 0.6, "set": {"unit.blocked": False}}
+    p, i, v = trace(station(0.5, {"p_set": 1.5e7}, events=events), "unit.p", "unit.i_arm", "unit.v_cap")
+    assert np.abs(i[1200:3000]).max() < 0.1  # the DC voltage is above the AC peak, so no diode conducts
+    assert np.abs(i[3000:]).max() < 1.5 * np.abs(i[:1000]).max() and np.abs(v / 3000 - 1).max() < 0.15
+    assert p[-1000:].mean() == pytest.approx(1.5e7, rel=0.01)
