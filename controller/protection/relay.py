@@ -15,7 +15,7 @@ _LEAST_FOR_FREQUENCY_PU = 0.4
 _DEAD_PU = 0.2
 _HIGHEST_MULTIPLE = 30.0  # of the pickup; above it the curves are flat
 _SETTLING_CYCLES = 3  # one to fill the window, one for the angle to turn, and one for a disturbance to leave
-_SYNC_TIMER = 0
+_SYNC_TIMER, _DEAD_TIMER = 0, 5
 
 
 class Curve(enum.IntEnum):
@@ -79,7 +79,9 @@ class Relay(Block):
         "rad", "Largest difference of angle for closing", default=math.radians(10), gt=0, le=math.pi
     )
     sync_delay: float = param("s", "Time for which both sides must be in step before it closes", default=0.1, ge=0)
-    closes_onto_dead: bool = param("", "It also closes if one side is below 20 % of nominal", default=False)
+    closes_onto_dead: bool = param(
+        "", "It also closes once all phases of one side have been below 20 % for sync_delay", default=False
+    )
 
     v_abc: Floats = inlet("V", "Phase voltages that it protects", shape=3)
     i_abc: Floats = inlet("A", "Phase currents through the breaker", default=0.0, shape=3)
@@ -112,7 +114,7 @@ class Relay(Block):
     progress: float = state("", "Share of the inverse-time delay that has passed")
     is_asked: bool = state("", "A request to close is waiting")
     was_close: bool = state("", "`close` in the last step")
-    timers: Floats = state("s", "Time for which each condition has held: synchronism, then by cause", shape=5)
+    timers: Floats = state("s", "Time for which each condition has held: in step, by cause, then dead", shape=6)
     angles: Floats = state("rad", "Angle of each side's positive sequence", shape=2)
     live_for: Floats = state("s", "Time for which each side has had enough voltage to show its frequency", shape=2)
     frequencies: Floats = state("Hz", "Frequency of each side", shape=2)
@@ -141,10 +143,10 @@ class Relay(Block):
         self.was_close = self.close
         if self.open:
             cause = Cause.COMMAND.value
-        is_dead = self.closes_onto_dead and min(self.sides[0], self.sides[1]) < _DEAD_PU * self.v_nominal
+        is_dead = self.has_dead_side() and self.closes_onto_dead
         if self.closed and cause != 0:
             self.closed, self.cause = False, cause
-        elif self.is_asked and not self.open and (self.in_sync or (is_dead and self.t * self.f_nominal >= 1.0)):
+        elif self.is_asked and not self.open and (self.in_sync or is_dead):
             self.closed, self.cause, self.is_asked, self.progress = True, 0, False, 0.0
             for k in range(1, 5):  # each delay counts from the closing
                 self.timers[k] = 0.0
@@ -203,10 +205,17 @@ class Relay(Block):
     def check_synchronism(self) -> None:
         self.both_live = min(self.live_for[0], self.live_for[1]) * self.f_nominal > _SETTLING_CYCLES
         self.v_difference, self.slip = self.sides[1] - self.sides[0], self.frequencies[1] - self.frequencies[0]
-        self.angle_difference = wrap_angle(self.angles[1] - self.angles[0])
+        since_measured = math.pi * self.slip / self.f_nominal  # the angles are those of half a cycle ago
+        self.angle_difference = wrap_angle(self.angles[1] - self.angles[0] + since_measured)
         is_near = abs(self.v_difference) <= self.sync_voltage * self.v_nominal and abs(self.slip) <= self.sync_slip
         is_in_step = self.both_live and is_near and abs(self.angle_difference) <= self.sync_angle
         self.in_sync = self.has_held(_SYNC_TIMER, is_in_step, self.sync_delay)
+
+    def has_dead_side(self) -> bool:
+        """By phase, because a side with two phases swapped has no positive sequence and is live all the same."""
+        own, other = max(self.rms[0], self.rms[1], self.rms[2]), max(self.rms[3], self.rms[4], self.rms[5])
+        is_low = math.sqrt(3.0) * min(own, other) < _DEAD_PU * self.v_nominal
+        return self.has_held(_DEAD_TIMER, is_low and self.t * self.f_nominal >= 1.0, self.sync_delay)
 
     def has_held(self, timer: int, condition: bool, delay: float) -> bool:
         self.timers[timer] = self.timers[timer] + self.dt if condition else 0.0

@@ -8,6 +8,8 @@ from gridstep_core.block import Block
 from gridstep_core.control.limits import clamp
 from gridstep_core.fields import inlet, outlet, param
 
+ANGLE_SHARE = 0.35  # the rate at which the angle fades, over that of the slip
+
 
 class Synchroniser(Block):
     """Shifts the set-points of an island's grid-forming units until a relay's differences vanish.
@@ -39,7 +41,7 @@ class Synchroniser(Block):
             kept = max(0.0, 1.0 - self.dt / self.fade_time)
             self.f_shift, self.v_shift = kept * self.f_shift, kept * self.v_shift
             return
-        catching_up = clamp(0.35 * self.rate * self.angle_difference / math.tau, -self.max_slip, self.max_slip)
+        catching_up = clamp(ANGLE_SHARE * self.rate * self.angle_difference / math.tau, -self.max_slip, self.max_slip)
         f_shift = self.f_shift + self.rate * (self.slip + catching_up) * self.dt
         self.f_shift = clamp(f_shift, -self.max_f_shift, self.max_f_shift)
         self.v_shift = clamp(

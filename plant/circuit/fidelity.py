@@ -9,15 +9,15 @@ import numpy as np
 
 from gridstep_core.fields import Floats
 from gridstep_core.units import format_quantity
+from plant.circuit.resonances import capacitances, unresolved_resonances
 from plant.network.control_modes import Control, forms_dc_side, forms_grid
 from plant.network.element import Element, System
 from plant.network.model import Network, components
 from plant.network.passive import Line, Load, Phases, Short, Transformer
-from plant.network.units import Converter, Grid, Unit
+from plant.network.units import Converter, Grid
 
 Largest = Callable[[Element, str], Floats]  # the largest magnitudes that a setting takes during the run
 
-_LEAST_DRIVE = 0.04  # the share of a step of the bridge's voltage that reaches its capacitor's resonance
 _MOST_SHARES = {"magnitude": 3.0, "harmonics": 1.0}  # a larger value was probably meant as a percentage
 _MOST_BUSES = 150  # in a DC grid whose eigenvalues are worth the time
 _LEAST_CAPACITOR_S = 1e-9  # times the base impedance, for a node that has none
@@ -27,7 +27,8 @@ _VOLTAGE_LOOP_SHARE = 0.9  # the usual voltage loop crosses over at this share o
 def fidelity_warnings(network: Network, dt: float, largest: Largest) -> Iterator[str]:
     """`dt` is one substep."""
     with np.errstate(all="ignore"):
-        dynamics = [*_unresolved_resonances(network, dt), *_hidden_instabilities(network, largest)]
+        dynamics = [*unresolved_resonances(network, dt, lambda switch: bool(largest(switch, "closed")))]
+        dynamics += _hidden_instabilities(network, largest)
     yield from dynamics
     yield from _ideal_return_paths(network)
     for grid in network.all(Grid):
@@ -42,73 +43,18 @@ def fidelity_warnings(network: Network, dt: float, largest: Largest) -> Iterator
                 yield f'{grid.where}: {key}: {share:g} means {share:.0%}; for a percentage, write "{share:g} %".'
 
 
-def _capacitances(network: Network) -> tuple[Floats, dict[int, Element]]:
-    """The capacitance at each bus, and for those with a capacitor of their own, an element that has it."""
-    total, owners = np.zeros(len(network.buses)), {}
-    parts: list[tuple[Element, int, float]] = [(shunt, shunt.bus, shunt.capacitance) for shunt in network.shunts]
-    for unit in network.units:
-        if unit.has_bridge:
-            parts.append((unit, unit.bus, unit.filter_capacitance))
-        parts += [(unit, bus, getattr(unit, "dc_capacitance", 0.0)) for bus in unit.buses[1:]]
-    for element, bus, capacitance in parts:
-        total[bus] += capacitance
-        if capacitance:
-            owners[bus] = element
-    for line in network.lines:
-        total[list(line.buses)] += line.capacitance / 2
-    return total, owners
-
-
 def nearby_capacitances(network: Network) -> Floats:
     """The capacitance at each bus, with that which closed breakers and lines without inductance join to it."""
-    total, _ = _capacitances(network)
+    total, _ = capacitances(network)
     direct = (line.buses for line in network.lines if line.closed and not line.inductance)
     for buses in components(len(network.buses), direct):
         total[list(buses)] = total[list(buses)].sum()
     return total
 
 
-def _unresolved_resonances(network: Network, dt: float) -> Iterator[str]:
-    """Each capacitor with the inductors around it. The trapezoidal rule folds a faster ring to half the step rate."""
-    capacitance, owners = _capacitances(network)
-    per_henry, conductance, series_loss = np.zeros((3, len(network.buses)))
-    is_held = capacitance > 0
-    for unit in network.units:
-        is_held[unit.bus] = True
-        if unit.control == Control.SLACK:
-            conductance[unit.bus] = math.inf
-        elif unit.has_bridge:
-            per_henry[unit.bus] += 1 / unit.filter_inductance
-            series_loss[unit.bus] += unit.filter_resistance / unit.filter_inductance / unit.filter_inductance
-    line_counts = np.bincount([bus for line in network.lines for bus in line.buses], minlength=len(network.buses))
-    for line in network.lines:
-        for (near, far), scale in ((line.buses, abs(network.turns_ratio(line)) ** 2), (line.buses[::-1], 1.0)):
-            if not line.inductance:
-                conductance[near] += is_held[far] / (scale * line.resistance)
-            elif is_held[far] or line_counts[far] > 1:
-                per_henry[near] += 1 / (scale * line.inductance)
-                series_loss[near] += line.resistance / scale / line.inductance / line.inductance
-    for shunt in network.shunts:
-        per_henry[shunt.bus] += 1 / shunt.inductance
-        conductance[shunt.bus] += shunt.closed / shunt.resistance
-    for bus, element in owners.items():
-        # A bridge hardly excites the ring between its capacitor and a short cable.
-        own = element.filter_inductance if isinstance(element, Unit) and element.bus == bus else 0.0
-        if per_henry[bus] and per_henry[bus] * own * _LEAST_DRIVE < 1:
-            decay = 0.5 * (conductance[bus] / capacitance[bus] + series_loss[bus] / per_henry[bus])
-            omega = math.sqrt(max(0.0, per_henry[bus] / capacitance[bus] - decay * decay))
-            if math.pi < omega * dt < math.inf:
-                ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
-                yield (
-                    f"{element.where}: its capacitor resonates at about {ring}, above half the step rate, {half}, "
-                    f"so it would ring from step to step. Make network.substeps {math.ceil(2 * omega * dt)} times as "
-                    "large, shorten run.step, or enlarge the filter."
-                )
-
-
 def _hidden_instabilities(network: Network, largest: Largest) -> Iterator[str]:
     """A load's default `response` damps the oscillation that an ideal constant-power load would feed."""
-    capacitance, nearby = _capacitances(network)[0], nearby_capacitances(network)
+    capacitance, nearby = capacitances(network)[0], nearby_capacitances(network)
     suspects = [
         load
         for load in network.loads

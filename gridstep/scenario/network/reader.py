@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from gridstep.scenario.draft import SETTINGS, Draft
-from gridstep.scenario.network.entries import Entry
+from gridstep.scenario.network.entries import Entry, table_at
 from gridstep.scenario.network.matpower import Case, find_case
 from gridstep.scenario.network.spreadsheets import read_rows
 from gridstep.scenario.validation import Duration, Model, Names, in_unit, validate
@@ -141,6 +141,7 @@ class NetworkReader:
             if field and field.role is Role.INLET and is_reference(value):
                 self.sources[f"{name}.{key}"] = values.pop(key)
                 values |= {key: 0.0} if field.default is None else {}
+                values |= {key: False} if field.element is bool and self._starts_open(value) else {}
         if element_class is Bus:
             values = self._bus_defaults(values)
         with problems.at(""):
@@ -153,6 +154,12 @@ class NetworkReader:
         elif entry.cost_points:
             vars(element)["cost_points"] = entry.cost_points
         return element
+
+    def _starts_open(self, source: str) -> bool:
+        """Whether this is the command of a relay that starts open. The first steady state must have it so."""
+        name, _, key = source.partition(".")
+        relay = table_at(self._draft.document.tables, "blocks", name)
+        return key == "closed" and relay.get("kind") == "relay" and relay.get("starts_closed") is False
 
     def _bus_defaults(self, values: dict[str, Any]) -> dict[str, Any]:
         voltage = self.settings.voltage

@@ -82,7 +82,7 @@ def test_it_measures_at_60_hz_where_a_cycle_is_no_whole_number_of_steps():
 def test_it_closes_only_in_step(rms, slip, closes):
     relay = Relay(v_nominal=400, starts_closed=False, close=True)
     closed = first_change(relay, 1.5, v_other_abc=lambda t: wave(t, rms, 50 + slip, -np.radians(30)))
-    assert closed == (pytest.approx(20 / 360 / slip + 0.11, abs=0.005) if closes else None)
+    assert closed == (pytest.approx(20 / 360 / slip + 0.1, abs=0.002) if closes else None)
 
 
 def test_it_closes_onto_a_dead_side_if_allowed_and_does_not_pump_on_a_fault():
@@ -93,6 +93,20 @@ def test_it_closes_onto_a_dead_side_if_allowed_and_does_not_pump_on_a_fault():
         step()
         states.append(int(relay.closed))
     assert np.abs(np.diff(states)).sum() == 2 and relay.cause == Cause.INSTANTANEOUS
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda t: wave(t, 230)[::-1],
+        lambda t: wave(t, [120, 0, 0]),
+        lambda t: wave(t, 10 if 0.1 < t < 0.18 else 230, angle=np.pi),
+    ],
+    ids=["two phases swapped", "one phase live", "a short sag"],
+)
+def test_a_live_side_does_not_pass_for_dead(other):
+    relay = Relay(v_nominal=400, starts_closed=False, close=True, closes_onto_dead=True)
+    assert first_change(relay, 0.4, v_other_abc=other) is None
 
 
 @pytest.mark.parametrize("keys", [{"over_voltage": 0.1}, {"under_frequency": 59}, {"f_nominal": 400}])

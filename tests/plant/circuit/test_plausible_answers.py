@@ -143,6 +143,7 @@ def relay(**keys):
         ({"grid": {"magnitude": 50}}, 'write "50 %"'),
         (relay(i_pickup=100), "i_pickup: this has no effect without i_abc"),
         (relay(under_voltage_delay=0.2), "without under_voltage"),
+        (relay(close=True), "never closes"),
         (relay(f_nominal=60), "Give f_nominal = 50"),
     ],
 )

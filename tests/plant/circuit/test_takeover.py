@@ -74,3 +74,9 @@ def test_a_dc_converters_duty_ratio_needs_a_first_value():
         feeder("dc", events, buses=buses, dc_converters={"stage": stage})
     (v,) = trace(feeder("dc", events, buses=buses, dc_converters={"stage": stage | {"duty": 0.5}}), "stage.v_bridge")
     assert v[[500, 501]].ravel() == pytest.approx([200, 160], rel=1e-3)
+
+
+def test_a_grid_with_two_phases_swapped_is_no_collapse():
+    grid = {"mains": {"bus": "a", "phase": [0, "240 deg", "120 deg"]}}
+    (v,) = trace(scenario_of(0.5, network={"voltage": 400}, buses={"a": {}}, grids=grid), "a.v_abc")
+    assert v[-1000:] == pytest.approx(CLEAN[:, [0, 2, 1]], abs=0.01)

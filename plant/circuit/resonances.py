@@ -1,0 +1,130 @@
+"""Capacitors that ring faster than the step can show. The trapezoidal rule folds such a ring to half the step rate."""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gridstep_core.fields import Floats
+from gridstep_core.units import format_quantity
+from plant.network.control_modes import Control
+from plant.network.element import Element
+from plant.network.genset import Genset
+from plant.network.model import Network
+from plant.network.passive import Line, Shunt
+from plant.network.units import Unit
+
+IsClosed = Callable[[Line | Shunt], bool]
+
+_LEAST_DRIVE = 0.04  # the share of a step of the bridge's voltage that reaches its capacitor's resonance
+_NEAREST_BUSES = 16  # a fast ring stays near its capacitor
+
+
+def capacitances(network: Network, is_closed: IsClosed = lambda _: True) -> tuple[Floats, dict[int, Element]]:
+    """The capacitance at each bus, and for those with a capacitor of their own, an element that has it."""
+    total, owners = np.zeros(len(network.buses)), {}
+    parts: list[tuple[Element, int, float]] = [(s, s.bus, s.capacitance) for s in filter(is_closed, network.shunts)]
+    for unit in network.units:
+        if unit.has_bridge:
+            parts.append((unit, unit.bus, unit.filter_capacitance))
+        parts += [(unit, bus, getattr(unit, "dc_capacitance", 0.0)) for bus in unit.buses[1:]]
+    for element, bus, capacitance in parts:
+        total[bus] += capacitance
+        if capacitance:
+            owners[bus] = element
+    for line in filter(is_closed, network.lines):
+        total[list(line.buses)] += line.capacitance / 2
+    return total, owners
+
+
+def unresolved_resonances(network: Network, dt: float, ever_closed: IsClosed) -> Iterator[str]:
+    """With the switches as they start, and with all closed that ever are. `dt` is one substep."""
+    states: list[IsClosed] = [lambda switch: bool(switch.closed)]
+    switches: list[Line | Shunt] = [*network.lines, *network.shunts]
+    if any(not switch.closed and ever_closed(switch) for switch in switches):
+        states.append(ever_closed)
+    fastest: dict[Element, float] = defaultdict(float)
+    for is_closed in states:
+        phase = _OnePhase(network, is_closed)
+        for bus, element in phase.owners.items():
+            fastest[element] = max(fastest[element], phase.fastest_ring(bus, dt))
+    for element, omega in fastest.items():
+        if omega * dt > math.pi:
+            ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
+            yield (
+                f"{element.where}: its capacitor resonates at about {ring}, above half the step rate, {half}, "
+                f"so it would ring from step to step. Make network.substeps {math.ceil(2 * omega * dt)} times as "
+                "large, shorten run.step, or enlarge the filter."
+            )
+
+
+class _OnePhase:
+    """One phase of the circuit with its sources shorted, and without its loads, whose damping may be switched off."""
+
+    def __init__(self, network: Network, is_closed: IsClosed) -> None:
+        self._network = network
+        self._capacitance, self.owners = capacitances(network, is_closed)
+        self._held = {unit.bus for unit in network.units if unit.control == Control.SLACK}
+        self._lines: dict[int, list[Line]] = defaultdict(list)
+        self._to_earth: dict[int, list[tuple[float, float]]] = defaultdict(list)  # resistance and inductance
+        for line in filter(is_closed, network.lines):
+            for bus in line.buses:
+                self._lines[bus].append(line)
+        for shunt in filter(is_closed, network.shunts):
+            parts = ((shunt.resistance, 0.0), (0.0, shunt.inductance))
+            self._to_earth[shunt.bus] += [part for part in parts if math.isfinite(sum(part))]
+        for unit in network.units:
+            if unit.has_bridge:
+                self._to_earth[unit.bus].append((unit.filter_resistance, unit.filter_inductance))
+            elif isinstance(unit, Genset):
+                base = network.nominal_voltage(unit) ** 2 / unit.rating
+                inductance = unit.x_subtransient * base / (math.tau * network.frequency)
+                self._to_earth[unit.bus].append((unit.r_stator * base, inductance))
+
+    def fastest_ring(self, bus: int, dt: float) -> float:
+        """The angular frequency of the fastest mode that stores most of its energy at this bus, or 0."""
+        if bus in self._held:
+            return 0.0
+        buses = self._nearest(bus)
+        rates, shapes = self._modes(buses, dt)
+        energy = self._capacitance[buses, None] * np.abs(shapes) ** 2
+        rings = (rates.imag > -rates.real) & (energy[0] >= 0.99 * energy.max(axis=0))
+        if isinstance(owner := self.owners[bus], Unit) and owner.bus == bus:
+            # A bridge hardly excites the ring between its capacitor and a short cable.
+            rings &= np.abs(rates) ** 2 * self._capacitance[bus] * owner.filter_inductance * _LEAST_DRIVE < 1
+        return float(rates.imag[rings].max(initial=0.0))
+
+    def _nearest(self, first: int) -> list[int]:
+        buses = [first]
+        for bus in buses:
+            for other in (end for line in self._lines[bus] for end in line.buses):
+                if len(buses) < _NEAREST_BUSES and other not in buses and other not in self._held:
+                    buses.append(other)
+        return buses
+
+    def _modes(self, buses: list[int], dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues, and the buses' voltages in each. Buses further off count as earth, but for dead ends."""
+        index = {bus: k for k, bus in enumerate(buses)}
+        branches = [({bus: 1.0}, *impedance) for bus in buses for impedance in self._to_earth[bus]]
+        for line in dict.fromkeys(line for bus in buses for line in self._lines[bus]):
+            if all(end in index or self._carries_current(end) for end in line.buses):
+                turns = dict(zip(line.buses, (1 / abs(self._network.turns_ratio(line)), -1.0), strict=True))
+                branches.append((turns, line.resistance, line.inductance))
+        storage = np.array([*self._capacitance[buses], *(inductance for _, _, inductance in branches)]) / dt
+        matrix = np.zeros((len(storage), len(storage)))
+        for k, (turns, resistance, _) in enumerate(branches, len(buses)):
+            matrix[k, k] = -resistance
+            for bus in turns.keys() & index.keys():
+                matrix[k, index[bus]], matrix[index[bus], k] = turns[bus], -turns[bus]
+        try:  # shifted and inverted, because a bus may have no capacitor and a line no inductance
+            inverses, shapes = np.linalg.eig(np.linalg.solve(matrix - np.diag(storage), np.diag(storage)))
+        except np.linalg.LinAlgError:
+            return np.zeros(0), np.zeros((len(buses), 0))
+        is_finite = np.abs(inverses) > 1e-6
+        return (1 + 1 / inverses[is_finite]) / dt, shapes[: len(buses), is_finite]
+
+    def _carries_current(self, bus: int) -> bool:
+        return bool(bus in self._held or self._capacitance[bus] or self._to_earth[bus] or len(self._lines[bus]) > 1)
