@@ -25,6 +25,7 @@ _PER_SQRT3 = 1 / math.sqrt(3)
 FREQUENCY_FILTER_CYCLES = 0.5  # the time constant of each of three poles
 _LEAST_FOR_FREQUENCY_PU = 0.1
 _RUNAWAY_PU = 1e4
+_SERIES_TANGENT, _SERIES_PAIRS = 0.25, 6  # up to here, twelve terms of the arctangent are exact to rounding
 
 
 @unchecked
@@ -40,7 +41,18 @@ def _space_vector(x: Any, node: int) -> complex:
     return complex((2.0 * x[node] - x[node + 1] - x[node + 2]) * (1.0 / 3.0), (x[node + 1] - x[node + 2]) * _PER_SQRT3)
 
 
-def _wrapped(angle: float) -> float:
+def angle_between(voltage: complex, reference: complex) -> float:
+    """Return the angle by which `voltage` leads. Up to 28° it comes from a series, as atan2 takes a fifth of a step."""
+    turn = voltage * reference.conjugate()
+    base = turn.real + math.sqrt(turn.real * turn.real + turn.imag * turn.imag)
+    if abs(turn.imag) < _SERIES_TANGENT * base:
+        tangent = turn.imag / base  # of half the angle
+        square = tangent * tangent
+        fourth, even, odd = square * square, 0.0, 0.0
+        for pair in range(_SERIES_PAIRS - 1, -1, -1):
+            even, odd = even * fourth + 2.0 / (4 * pair + 1), odd * fourth + 2.0 / (4 * pair + 3)
+        return tangent * (even - square * odd)
+    angle = math.atan2(voltage.imag, voltage.real) - math.atan2(reference.imag, reference.real)
     return angle - math.tau * ((angle > math.pi) - (angle < -math.pi))
 
 
@@ -62,7 +74,7 @@ def measure_buses(net: Any) -> None:
     units, x = view(net.units, net.units_count, UNIT), view(net.x, net.x_count, F64)
     nominal = net.frequency
     v_min_pu, v_max_pu = math.inf, 0.0
-    datum, datum_angle, injecting = -1, 0.0, False
+    datum, reference, injecting = -1, 0j, False
     for k in range(len(buses)):
         bus, node = buses[k], buses[k].node
         bus.v = lowest = highest = x[node]
@@ -75,8 +87,7 @@ def measure_buses(net: Any) -> None:
             if bus.datum != datum:
                 datum = bus.datum
                 reference = _space_vector(x, buses[datum].node)
-                datum_angle = math.atan2(reference.imag, reference.real)
-            bus.angle = 0.0 if k == datum else _wrapped(math.atan2(voltage.imag, voltage.real) - datum_angle)
+            bus.angle = 0.0 if k == datum else angle_between(voltage, reference)
             bus.angle += units[bus.slack].angle if bus.slack >= 0 else 0.0
             _track_frequency(net, bus, voltage)
             is_off = abs(bus.frequency - nominal) > FREQUENCY_RANGE_PU * nominal and bus.live_poles and not net.shorted
