@@ -26,6 +26,7 @@ from gridstep_core.signals import Signal
 
 _RING_SECONDS = 1.0
 _RING_MIN_ROWS = 1024
+_RING_QUICK_BYTES = 2 << 20  # a small free run would fill a second of rows between two of the writer's visits
 _RING_MAX_BYTES = 64 << 20
 _WARM_UP_STEPS = 32
 
@@ -235,6 +236,7 @@ class Program:
     def _lay_out_ring(self, recorded: Sequence[Signal], every_steps: int) -> None:
         width = 1 + sum(signal.data.size for signal in recorded)
         rows = max(_RING_MIN_ROWS, int(_RING_SECONDS / self.assembly.timebase.time_of(every_steps)))
+        rows = max(rows, min(_RING_QUICK_BYTES // (8 * width), int(self.loop.step_count) // every_steps + 2))
         rows = max(4, min(rows, _RING_MAX_BYTES // (8 * width)))
         self.ring = np.full((rows, width), np.nan)  # written now, so that the loop meets no page fault
         loop = self.loop

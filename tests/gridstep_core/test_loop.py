@@ -154,17 +154,17 @@ def test_a_trip():
 
 
 def test_a_free_run_waits_for_the_reader_and_the_warm_up_leaves_no_trace():
-    program, calls = simulate(assemble(a=Clock()), 20_000, "a.calls")
-    assert len(program.ring) < 20_000
-    assert np.array_equal(calls, np.arange(1, 20_001))
+    program, calls = simulate(assemble(a=Clock()), 300_000, "a.calls")
+    assert len(program.ring) < 300_000
+    assert np.array_equal(calls, np.arange(1, 300_001))
 
 
 def test_a_real_time_run_drops_and_counts_what_nobody_reads():
     assembly = assemble(a=Clock())
-    program = Program(assembly, 3000, [assembly.signal("a.calls")])
+    program = Program(assembly, 300_000, [assembly.signal("a.calls")])
     clock = np.zeros(3, np.int64)
     program.loop.realtime, program.loop.simulated_clock = True, clock.ctypes.data
     program.run()
-    rows = take_rows(program.loop, program.ring, 3000)
-    assert program.loop.dropped_rows == 3000 - len(rows) > 0
+    rows = take_rows(program.loop, program.ring, 300_000)
+    assert program.loop.dropped_rows == 300_000 - len(rows) > 0
     assert np.array_equal(rows[:, 1], np.arange(len(rows)) + 1)
