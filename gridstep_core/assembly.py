@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -71,6 +72,7 @@ class Assembly:
         self.schedule = Schedule(self.timebase)
         self.order: list[Task] | None = None  # replaces the usual one
         self.unseen: set[str] = set()  # signals of remote blocks that their link does not bring back
+        self._class_counts: Counter[type[Block]] = Counter()
 
     def add(
         self, name: str, block: Block, every_steps: int = 1, delay_steps: int = 0, budget_s: float | None = None
@@ -79,7 +81,8 @@ class Assembly:
         if name in self.tasks:
             raise InputError(f"the name '{name}' is used twice; choose another.")
         dt, delay = self.timebase.time_of(every_steps), self.timebase.time_of(delay_steps)
-        record = Record(block, dt, delay, derive_seed(self.seed, name))
+        record = Record(block, dt, delay, derive_seed(self.seed, name), self._class_counts[type(block)])
+        self._class_counts[type(block)] += 1
         if record.outlets.nbytes * delay_steps > MAX_RECORD_BYTES:
             raise InputError("its delay would take more than 1 GiB of memory; shorten it.")
         if isinstance(block, IoBlock):

@@ -22,12 +22,14 @@ from gridstep_core.tracebacks import describe_exception
 MAX_RECORD_BYTES = 1 << 30
 _CACHE_LINE_BYTES, _PAGE_BYTES = 64, 4096
 _LONG_ARRAY_BYTES = 512
+_STAGGER_BYTES = 25 * _CACHE_LINE_BYTES  # an odd number of lines, so that every line of a page has its turn
 
 
 class Record:
     """The memory of one block. After this, the block's attributes read and write that memory."""
 
-    def __init__(self, block: Block, dt: float, delay: float = 0.0, seed: int = 0) -> None:
+    def __init__(self, block: Block, dt: float, delay: float = 0.0, seed: int = 0, twins: int = 0) -> None:
+        """`twins` counts the earlier blocks of the same class."""
         self.block = block
         block.dt, block.delay, block.seed = dt, delay, seed
         _size_arrays(block, before_setup=True)
@@ -45,7 +47,9 @@ class Record:
             undeclared.adopt(self.members, self.sources, as_setup_left_them)
         self._fields = sorted(block.fields.values(), key=_position)
         self.dtype = _lay_out(block, self._fields)
-        self.memory = block.allocate_record(self.dtype) if isinstance(block, ForeignBlock) else _allocate(self.dtype)
+        self.memory = (
+            block.allocate_record(self.dtype) if isinstance(block, ForeignBlock) else _allocate(self.dtype, twins)
+        )
         self._array = self.memory.view(self.dtype).reshape(())
         for name, value in block._values.items():
             self._array[name] = value
@@ -117,11 +121,14 @@ class Record:
         return self.memory[first.ctypes.data - self.address : last.ctypes.data + last.nbytes - self.address]
 
 
-def _allocate(dtype: np.dtype[Any]) -> NDArray[np.uint8]:
-    """Page boundaries fall at the same fields in every run: a store across one can cost a step 20 %."""
+def _allocate(dtype: np.dtype[Any], twins: int) -> NDArray[np.uint8]:
+    """Page boundaries fall at the same fields in every run: a store across one can cost a step 20 %.
+
+    Blocks of one class start at different places in a page, or their busy fields would share a few sets of the cache.
+    """
     alignment = min(max(1 << dtype.itemsize.bit_length(), _CACHE_LINE_BYTES), _PAGE_BYTES)
     spare = np.zeros(dtype.itemsize + alignment, np.uint8)
-    start = -spare.ctypes.data % alignment
+    start = (twins * _STAGGER_BYTES * (alignment == _PAGE_BYTES) - spare.ctypes.data) % alignment
     return spare[start : start + dtype.itemsize]
 
 

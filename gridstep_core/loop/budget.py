@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from gridstep_core.block import unchecked
 from gridstep_core.loop import histogram
 from gridstep_core.loop.clock import cpu_time_ns
 from gridstep_core.loop.tables import (
@@ -32,6 +33,7 @@ def mark_cpu_time(loop: Any, time_ns: int) -> bool:
     return True
 
 
+@unchecked
 def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns: int) -> None:
     """Enter one step in the histograms, the overrun counts and the list of worst steps."""
     lateness_ns, compute_ns = start_ns - due_ns, end_ns - start_ns

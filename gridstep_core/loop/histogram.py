@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from gridstep_core.block import unchecked
 from gridstep_core.fields import Ints
 
 _BINS_PER_DOUBLING = 64
@@ -14,6 +15,7 @@ MAX_NS, TOTAL_NS = BIN_COUNT, BIN_COUNT + 1
 ROW_LENGTH = BIN_COUNT + 2
 
 
+@unchecked
 def add_duration(histograms: Ints, row: int, duration_ns: int) -> None:
     mantissa, doublings = max(duration_ns, 0), 0
     while mantissa >= 2 * _BINS_PER_DOUBLING:

@@ -73,6 +73,7 @@ def _serve_request(loop: Any, step: int) -> None:
     store_shared(loop.shared, REQUESTS_SERVED, loop.shared[REQUESTS_MADE])
 
 
+@unchecked
 def _run_step(loop: Any, tasks: Any, step: int, time_ns: int) -> None:
     """Plants advance to this instant, then the schedule applies, then the other blocks run."""
     for index in range(len(tasks) + 1):
@@ -101,10 +102,15 @@ def _run_step(loop: Any, tasks: Any, step: int, time_ns: int) -> None:
             task.last_ns = time_ns - start_ns - (loop.waited_ns - waited_ns) if runs else budget.NOT_RUN
 
 
+@unchecked
 def run_block(loop: Any, task: Any, step: int) -> None:
     copies = view(loop.copies, loop.copy_count, COPY)
     for index in range(task.first_copy, task.end_copy if loop.is_due else 0):
-        copy_bytes(copies[index].target, copies[index].source, copies[index].byte_count)
+        copy = copies[index]
+        if copy.byte_count == 8:  # most are one number, and a constant size needs no call
+            copy_bytes(copy.target, copy.source, 8)
+        else:
+            copy_bytes(copy.target, copy.source, copy.byte_count)
     view(task.time, 1, F64)[0] = step * loop.step_ns / 1e9
     if task.function:
         call_kernel(task.function, task.record)

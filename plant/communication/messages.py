@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from gridstep_core.block import Block
+from gridstep_core.block import Block, unchecked
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Bools, Floats, Ints, inlet, outlet, param, scratch, state
 from gridstep_core.noise import uniform
@@ -21,6 +21,12 @@ _MAX_IN_FLIGHT = 50_000_000  # values
 def _padded(count: int) -> int:
     """Round a size up to a power of two, so that graphs of similar size share one compiled step."""
     return max(16, 1 << (count - 1).bit_length())
+
+
+@unchecked
+def _copy(target: Floats, to: int, source: Floats, start: int, count: int) -> None:
+    for k in range(count):
+        target[np.uint64(to + k)] = source[np.uint64(start + k)]  # unsigned: no test for a negative index
 
 
 class MessageNetwork(Block):
@@ -90,7 +96,7 @@ class MessageNetwork(Block):
     def step(self) -> None:
         width, depth = self.width, self.lag + 1
         leaving, arriving = self.rounds % depth, (self.rounds + 1) % depth
-        changed = False
+        changed, place = False, 0
         for channel in range(self.channel_count):
             sender, receiver, link = self.routes[channel, 0], self.routes[channel, 1], self.routes[channel, 2]
             outbox, inbox = self.routes[channel, 3], self.routes[channel, 4]
@@ -107,15 +113,17 @@ class MessageNetwork(Block):
             ):
                 is_sent = False
                 self.lost += 1
-            place = (leaving * self.channel_count + channel) * (width + 1)
-            self.in_flight[place + width] = 1.0 if is_sent else 0.0
-            for k in range(width):
-                self.in_flight[place + k] = self.sent[outbox * width + k]
-
-            place = (arriving * self.channel_count + channel) * (width + 1)
-            if self.in_flight[place + width] != 0.0 and is_open and listens:
-                for k in range(width):
-                    self.received[inbox * width + k] = self.in_flight[place + k]
+            if self.lag:
+                place = (leaving * self.channel_count + channel) * (width + 1)
+                self.in_flight[place + width] = 1.0 if is_sent else 0.0
+                _copy(self.in_flight, place, self.sent, outbox * width, width)
+                place = (arriving * self.channel_count + channel) * (width + 1)
+                is_sent = self.in_flight[place + width] != 0.0
+            if is_sent and is_open and listens:
+                if self.lag:
+                    _copy(self.received, inbox * width, self.in_flight, place, width)
+                else:  # past the ring, which would add a third to the memory that a round touches
+                    _copy(self.received, inbox * width, self.sent, outbox * width, width)
                 self.ages[inbox] = 0.0
                 self.delivered += 1
             else:
