@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from controller.agents.admm import CURVE, clearing_price, relax_towards, set_curve, set_offer, supply_at
-from controller.agents.bus import NO_SLOT, group_by_member
+from controller.agents.bus import NO_SLOT, group_by_member, set_row
+from controller.agents.convergence import SMALL_LIMIT
 from controller.agents.radial import RadialAgent
 from controller.agents.tracking import TRACKING_WIDTH
 from controller.group import Attachment, Group
@@ -11,18 +12,21 @@ from controller.supervisory import consensus
 from gridstep_core.control.limits import clamp
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, outlet, param, scratch, state
+from plant.network.element import System
 
 FLOW, PRICE = 1, 2  # of a message; only the gradient steps send a price
 WIDTH = FLOW + 1 + TRACKING_WIDTH
 _MIN_CURVATURE = 0.01  # of the penalty
 _MIN_PRICE_SPAN = 0.5  # for the default penalty, an offer's price rises by at least this over its range, in pu
+_MIN_STIFFNESS = 0.5  # of a line's curve, in pu of the penalty; a negative price would reward losses without end
 
 
 class NodalPrices(RadialAgent):
     """Finds nodal prices and the cheapest dispatch of a radial network under line limits [Disfani 2015, sec. 3.3].
 
     Each bus measures its consumption, and clears its own market against its neighbours' last messages (ADMM). Units
-    and flexible loads follow the plan while the residual is below `tracking_tolerance`.
+    and flexible loads follow the plan while the residual is below `tracking_tolerance`. Prices include the marginal
+    losses, which each bus takes from the measured losses of its lines.
     """
 
     kind = "nodal_prices"
@@ -32,10 +36,12 @@ class NodalPrices(RadialAgent):
     )
     relaxation: float = param("", "Share of each new message that the ADMM takes in", default=0.5, gt=0, lt=1)
 
+    line_q: Floats = inlet("var", "Measured reactive power into each line at its `from` end", default=0.0, shape="ways")
     inbox: Floats = inlet("", "Latest message from each neighbour", default=0.0, shape=("slots", WIDTH))
     outbox: Floats = outlet("", "Message to each neighbour", shape=("slots", WIDTH))
 
     auxiliary: Floats = state("", "ADMM auxiliary variables, one row for each neighbour", shape=("slots", FLOW + 1))
+    flow_square: Floats = state("", "Filtered square of each line's apparent power, in pu", shape="ways")
     curves: Floats = scratch("", "Supply curves of the local market", shape=("curve_count", CURVE))
 
     def iterate(self) -> float:
@@ -61,14 +67,24 @@ class NodalPrices(RadialAgent):
 
     def _offer_line(self, k: int, curve: Floats) -> float:
         """Set the supply curve of the power that line `k` brings in, and return the disagreement with its far end."""
+        loss_coefficient = self._loss_coefficient(k)
         if not self.is_negotiated(k):
             set_curve(curve, 0.0, 1.0, -self.fixed_outflow(k), -self.fixed_outflow(k))
             return 0.0
         slot, limit, disagreement = self.line_slot[k], self.flow_limit(k), 0.0
         if self.age[slot] == 0.0:
             disagreement = relax_towards(self.auxiliary[slot], self.inbox[slot], FLOW, self.relaxation)
-        set_curve(curve, self.auxiliary[slot, FLOW], 1.0 / self.penalty, -limit, limit)
+        # The bus buys half of the loss c x^2, so an inflow x costs it price * c * x more at the margin.
+        stiffness = max(1.0 + self.price / self.price_scale * loss_coefficient / self.penalty, _MIN_STIFFNESS)
+        set_curve(curve, self.auxiliary[slot, FLOW] / stiffness, 1.0 / (self.penalty * stiffness), -limit, limit)
         return disagreement
+
+    def _loss_coefficient(self, k: int) -> float:
+        """Return line `k`'s measured loss over the square of its flow, in pu: that is r / v^2, without knowing r."""
+        p, q = (self.line_p[k] - 0.5 * self.line_loss[k]) / self.power_scale, self.line_q[k] / self.power_scale
+        self.flow_square[k] += self.filter_gain() * (p * p + q * q - self.flow_square[k])
+        least = SMALL_LIMIT * self.rated_power / self.power_scale  # an idle line's readings are all noise
+        return float(2.0 * max(self.half_loss[k], 0.0) / self.power_scale / max(self.flow_square[k], least * least))
 
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:
@@ -82,8 +98,10 @@ class NodalPrices(RadialAgent):
                 weight += span / max(2.0 * unit.cost_quadratic * power / price * span, _MIN_PRICE_SPAN)
         penalty = len(group.members) / ((weight or 1.0) * consensus.design(group.graph)[0])
         power_ratio, price_ratio = cls.base_ratios(group)
-        for attachment in attachments:
+        for attachment, lines in zip(attachments, group_by_member(group, group.network.lines), strict=True):
             attachment.values["penalty"] = penalty * power_ratio / price_ratio
+            for row, line in enumerate(lines if group.members[0].type == System.AC else []):
+                set_row(cls, attachment, row, line_q=f"{line.name}.q")
         return attachments
 
 

@@ -10,10 +10,19 @@ from controller.agents.dispatchable import require_dispatchable
 from controller.agents.market import MarketAgent
 from controller.agents.tracking import TrackingAgent
 from controller.group import Attachment, Group
+from gridstep_core.control.limits import clamp
 from gridstep_core.errors import InputError
-from gridstep_core.fields import Floats, inlet, outlet, param, state
+from gridstep_core.fields import Bools, Floats, inlet, outlet, param, state
+from plant.network.control_modes import forms_grid
 from plant.network.limits import LARGE, is_limited
 from plant.network.model import Network
+
+_LAST, _SWING, _NOISE, _OFFSET = range(4)  # a row of `unit_readings`
+_BAND = 5.0  # mean zigzags; with white noise, that is about 3.5 standard deviations
+_SLOW = 0.02  # of the filter's gain
+_SLACK = 0.001  # of a limit: an excess below this lets the back-off die away
+_BACK_OFF_GAIN, _RELEASE_GAIN = 0.2, 0.02  # of the filter's gain
+_MAX_BACK_OFF, _MAX_ALLOWANCES = 0.03, 30.0  # of the limit, and of the allowance for changing inputs
 
 
 class RadialAgent(TrackingAgent, MarketAgent, ABC):
@@ -21,6 +30,9 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
 
     direction: Floats = param(
         "", "1 for each line that starts at this bus, else -1", default=1.0, shape="ways", fixed=True
+    )
+    forming: Bools = param(
+        "", "This unit forms the grid, and so supplies the mismatch", default=False, shape="room", fixed=True
     )
     shunt_power: float = param("W", "Power of the bus's shunts at the nominal voltage, without `feedback`", default=0.0)
 
@@ -33,8 +45,16 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
     power: float = outlet("W", "Total power of the bus's units in the present plan")
 
     fixed_demand: float = state("W", "Filtered consumption of the bus, less that of its flexible loads")
+    first_stage: float = state("W", "First stage of the filter of `fixed_demand`")
     outflow: Floats = state("W", "Filtered flow out through each line", shape="ways")
     half_loss: Floats = state("W", "Half the filtered loss of each line", shape="ways")
+    unit_readings: Floats = state(
+        "W",
+        "Each unit's last reading, its last change, its noise, and its offset from the set-point",
+        shape=("room", 4),
+    )
+    line_back_off: Floats = state("W", "Distance that the plan keeps from each line's limit", shape="ways")
+    unit_back_off: Floats = state("W", "The same for a unit's lower and upper limit", shape=("room", 2))
     held_flow: Floats = state("", "Flow out through each line when its far agent was last heard, in pu", shape="ways")
 
     @abstractmethod
@@ -44,6 +64,8 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
     def step(self) -> None:
         self.read_initial_settings()
         self._measure()
+        if self.feedback:
+            self._back_off()
         residual = UNSOLVED if self.has_unmodelled_line() else 0.0
         residual = max(residual, self.iterate() * self.power_scale / self.rated_power)
         self.track(residual, self.cost_sum())
@@ -54,7 +76,7 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         """Take the bus's consumption from the balance of its units and lines, so that it includes unknown loads."""
         gain, measured, announced = self.filter_gain(), 0.0, self.shunt_power
         for k in range(self.unit_count):
-            measured += self.p[k]
+            measured += self.p[k] if self.forming[k] else self._denoised_power(k, gain)
         for k in range(self.line_count):
             outflow = self.direction[k] * (self.line_p[k] - 0.5 * self.line_loss[k])
             measured, announced = measured - outflow, announced + 0.5 * self.line_loss[k]
@@ -68,19 +90,63 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
             elif self.load_online[k]:
                 measured -= self.share[k] * self.demand[k]
         reading = measured if self.feedback else announced
-        change = gain * (reading - self.fixed_demand)
+        # Two short stages lag as much as one long one, and pass less of the noise that is too fast for the iteration.
+        gain = min(2.0 * gain, 1.0)
+        self.first_stage += gain * (reading - self.first_stage)
+        change = gain * (self.first_stage - self.fixed_demand)
         self.fixed_demand += change
         self.note_reading(reading, change)
+
+    def _denoised_power(self, k: int, gain: float) -> float:
+        """Return the power of a unit that follows its set-point. With a clean sensor, that is the reading itself.
+
+        The noise of a large unit would else be dispatched through a small line. A longer filter would lag the loads, so
+        only what lies within the noise of the set-point is averaged for longer.
+        """
+        row, change = self.unit_readings[k], self.p[k] - self.unit_readings[k, _LAST]
+        if change == 0.0:
+            row[_NOISE] -= _SLOW * gain * row[_NOISE]
+        else:  # noise zigzags, and steps and ramps do not
+            zigzag = min(abs(change), abs(row[_SWING])) if change * row[_SWING] < 0.0 else 0.0
+            row[_NOISE] += gain * (zigzag - row[_NOISE])
+            row[_LAST], row[_SWING] = self.p[k], change
+        expected = clamp(self.p_planned[k], self.p_floor[k], self.p_available[k]) if self.unit_online[k] else 0.0
+        offset, band = self.p[k] - expected, _BAND * row[_NOISE]
+        row[_OFFSET] += _SLOW * gain * (clamp(offset - row[_OFFSET], -band, band))
+        return float(expected + clamp(row[_OFFSET], offset - band, offset + band))
+
+    def _back_off(self) -> None:
+        """Plan inside a limit by as much as lag and noise take the grid beyond the plan."""
+        for k in range(self.line_count):
+            excess = abs(self.line_p[k] - 0.5 * self.line_loss[k]) + 0.5 * self.line_loss[k] - self.limit[k]
+            self.line_back_off[k] = self._next_back_off(self.line_back_off[k], excess, self.limit[k])
+        for k in range(self.unit_count):
+            if self.forming[k]:
+                low, high, back_off = self.p_floor[k], self.p_available[k], self.unit_back_off[k]
+                size = min(high - low, self.unit_rating[k]) if self.unit_online[k] else 0.0
+                back_off[0] = self._next_back_off(back_off[0], low - self.p[k], size)
+                back_off[1] = self._next_back_off(back_off[1], self.p[k] - high, size)
+
+    def _next_back_off(self, back_off: float, excess: float, size: float) -> float:
+        """Integrate an excess over a limit. Inputs at rest earn no allowance, so the plan then uses the whole limit."""
+        most = min(_MAX_BACK_OFF * size, _MAX_ALLOWANCES * self.allowance * self.rated_power)
+        error = clamp(excess - _SLACK * size, -most, most if self.is_usable() else 0.0)
+        gain = self.filter_gain() * (_BACK_OFF_GAIN if error > 0.0 else _RELEASE_GAIN)
+        return clamp(back_off + gain * error, 0.0, most)
 
     def offer(self, k: int) -> tuple[float, float, float, float]:
         """Return `offer_terms`, with no power for a load that is part of `fixed_demand`."""
         if k >= self.unit_count and not self.yielding[k - self.unit_count]:
             return 0.0, 0.0, 0.0, 0.0
-        return self.offer_terms(k)
+        linear, curvature, low, high = self.offer_terms(k)
+        if k < self.unit_count:
+            low += self.unit_back_off[k, 0] / self.power_scale
+            high -= self.unit_back_off[k, 1] / self.power_scale
+        return linear, curvature, low, high
 
     def flow_limit(self, k: int) -> float:
         """Return the limit of line `k`'s flow in pu, such that the sending end keeps the line's limit."""
-        return float(max(min(self.limit[k], LARGE) - self.half_loss[k], 0.0) / self.power_scale)
+        return float(max(min(self.limit[k], LARGE) - self.half_loss[k] - self.line_back_off[k], 0.0) / self.power_scale)
 
     def is_negotiated(self, k: int) -> bool:
         """Whether line `k` is closed and its far agent is alive."""
@@ -118,6 +184,9 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         tables = [group_by_member(group, elements) for elements in (network.lines, network.loads, network.shunts)]
         if rated := [line.name for here in tables[0] for line in here if is_limited(line.current_limit)]:
             group.warnings.append(f"{cls.kind} does not keep the current_limit of {rated[0]}; give it a `limit` in W.")
+        for attachment, units in zip(attachments, group_by_member(group, network.units), strict=True):
+            for row, unit in enumerate(units):
+                set_row(cls, attachment, row, forming=forms_grid(unit))
         for bus, attachment, lines, loads, shunts in zip(group.members, attachments, *tables, strict=True):
             attachment.values["shunt_power"] = sum(bus.voltage**2 / each.resistance for each in shunts if each.closed)
             for row, line in enumerate(lines):
