@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from controller.agents.bus import BusAgent, group_by_member, set_row
-from controller.agents.convergence import UNSOLVED
+from controller.agents.convergence import SMALL_LIMIT, UNSOLVED, violation
 from controller.agents.dispatchable import require_dispatchable, warn_of_line_limits
 from controller.agents.spanning_tree import NO_PARENT, PAYLOAD, TreeAgent
 from controller.group import Attachment, Group
@@ -11,7 +11,7 @@ from gridstep_core.control.limits import clamp
 from gridstep_core.fields import Bools, Floats, inlet, outlet, param, state
 from plant.network.control_modes import follows_power_set_points, forms_grid, is_stiff
 from plant.network.element import System
-from plant.network.limits import is_limited
+from plant.network.limits import LARGE, is_limited
 from plant.network.passive import Load
 from plant.network.units import Unit
 
@@ -55,6 +55,20 @@ class Balancer(TreeAgent, BusAgent):
     def delivered(self, k: int, axis: int) -> float:
         """Return the active or reactive power that the grid-forming unit `k` delivers."""
         return float(self.p[k] if axis == P else self.q[k])
+
+    def reactive_range(self, k: int) -> tuple[float, float]:
+        """Return the reactive limits that the agents keep. A surplus cannot be shed, and stays with a forming unit."""
+        if not (self.q_steered[k] and self.unit_online[k]):
+            return -LARGE, LARGE
+        return -LARGE if self.forming[k] else self.q_min[k], self.q_max[k]
+
+    def reactive_violation(self) -> float:
+        """Return the share by which a dispatched unit's measured reactive power is beyond those limits, or 0."""
+        worst = 0.0
+        for k in range(self.unit_count):
+            low, high = self.reactive_range(k)
+            worst = max(worst, violation(self.q[k], low, high, SMALL_LIMIT * self.power_scale))
+        return worst
 
     def balance(self) -> None:
         self.read_initial_settings()
@@ -242,4 +256,4 @@ class PowerBalance(Balancer):
 
     def step(self) -> None:
         self.balance()
-        self.update_convergence(0.0, max(self.imbalance, self.unit_violation()))
+        self.update_convergence(0.0, max(self.imbalance, self.unit_violation(), self.reactive_violation()))

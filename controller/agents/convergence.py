@@ -17,14 +17,19 @@ SMALL_LIMIT = 0.01  # of the base power: the `min_size` of a limit, where no rat
 _STRUCTURAL_KEYS = {"degree", "rank", "members", "room", "ways", "shunts", "unit_count", "load_count", "line_count"}
 
 
-def violation(value: float, low: float, high: float, min_size: float) -> float:
-    """Return the share of its limits by which a measurement is outside them, or 0 if that is within the margin.
+def excess(value: float, low: float, high: float, min_size: float) -> float:
+    """Return the share of its limits by which a measurement is outside them. It is negative inside them.
 
     Limits that are nearer to zero than `min_size` count as that large.
     """
     size = max(abs(low) if is_limited(low) else 0.0, abs(high) if is_limited(high) else 0.0, min_size)
-    excess = max(value - high, low - value) / size
-    return excess if excess > _LIMIT_MARGIN else 0.0
+    return max(value - high, low - value) / size
+
+
+def violation(value: float, low: float, high: float, min_size: float) -> float:
+    """Return `excess`, or 0 if that is within the margin."""
+    share = excess(value, low, high, min_size)
+    return share if share > _LIMIT_MARGIN else 0.0
 
 
 class IterativeAgent(Agent):

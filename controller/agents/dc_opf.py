@@ -6,15 +6,15 @@ import math
 import statistics
 
 from controller.agents.bus import group_by_member, set_row
-from controller.agents.convergence import UNSOLVED
+from controller.agents.convergence import SMALL_LIMIT, UNSOLVED
 from controller.agents.dc_bus import CURRENT, WIDTH, DcBusAgent
-from controller.agents.dc_grid import MINUS, PLUS, POSITIVE
+from controller.agents.dc_grid import MINUS, NEUTRAL, PLUS, POSITIVE
 from controller.group import Attachment, Group
 from gridstep_core.control.limits import clamp
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, outlet, param, state
 from plant.network.control_modes import is_stiff, regulates_voltage
-from plant.network.limits import is_limited
+from plant.network.limits import LARGE, is_limited
 
 _PENALTY, _LEVEL_PENALTY = 2.0, 25.0  # in pu of the ratings
 _MIN_RESISTANCE = 1e-4  # pu
@@ -70,6 +70,7 @@ class DcOpf(DcBusAgent):
         self.track(residual, self.cost_sum())
         beyond = max(self.unit_violation(), self.grid_violation(self.v_filtered, self.i_filtered, self.rated_power))
         self.update_convergence(max(residual, beyond), 0.0)
+        self._watch_limits()
         self.report_prices()
         self._follow_plan()
 
@@ -80,6 +81,20 @@ class DcOpf(DcBusAgent):
         else:
             self.ramp_left = self.ramp / self.dt
         self.converged = self.converged and self.ramp_left == 0.0
+
+    def _watch_limits(self) -> None:
+        self.watch_units()
+        v = self.measured_voltage(PLUS, NEUTRAL)
+        least = SMALL_LIMIT * self.rated_power / v
+        for k in range(self.unit_count):
+            self.watch(abs(self.i[k]), -LARGE, self.unit_current_limit[k], least)
+        for pole in range(self.pole_count()):
+            self.watch(self.v_pole[pole], self.v_min, self.v_max, 0.0)
+        for k in range(self.line_count):
+            if is_limited(self.current_limit[k]) or is_limited(self.limit[k]):
+                for conductor in range(self.conductors):
+                    self.watch(abs(self.line_i[k, conductor]), -LARGE, self.line_current_limit(k, v), least)
+        self.judge_readings()
 
     def _measure(self) -> None:
         """Filter the measurements, and take each pole's unknown load from Kirchhoff's current law."""

@@ -7,7 +7,7 @@ import math
 from controller.agents.balance import WIDTH as SWEEP_WIDTH
 from controller.agents.balance import Balancer, P, Q
 from controller.agents.bus import group_by_member, padded_size, refuse_converters, set_row
-from controller.agents.convergence import UNSOLVED
+from controller.agents.convergence import SMALL_LIMIT, UNSOLVED
 from controller.agents.tracking import TRACKING_WIDTH, TrackingAgent
 from controller.group import Attachment, Group
 from gridstep_core.control.limits import clamp
@@ -119,6 +119,12 @@ class AgentFlow(Balancer, TrackingAgent):
         self.track(mismatch, 0.0)
         undispatched = max(self.imbalance * to_rated, self.unit_violation())
         self.update_convergence(mismatch, undispatched if self._dispatches() else 0.0)
+        if self._dispatches():
+            self.watch_units()
+            for k in range(self.unit_count):
+                low, high = self.reactive_range(k)
+                self.watch(self.q[k], low, high, SMALL_LIMIT * self.rated_power)
+            self.judge_readings()
 
     def _publish_voltage(self) -> None:
         for slot in range(self.degree):

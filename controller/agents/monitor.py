@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 
+from controller.agents.limits import GridLimits
 from gridstep_core.block import Block
 from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, state
 
 _MIN_RESIDUAL = 1e-16
 _LONG_S, _LONG_ROUNDS = 10.0, 100  # a stretch that exceeds both is reported
 _START_FACTOR = 5  # the first convergence, from a cold start, may take this much longer
+_NAMED = 3  # limits in a note
 
 
 class GroupMonitor(Block):
     """Sums up the convergence, the cost and the power of a group of agents."""
 
     kind = "watch"
+    _limits: GridLimits | None = None
 
     count: int = param("", "Number of agents", ge=1, fixed=True)
     room: int = param("", "Rows of the tables of agents", ge=1)
@@ -40,6 +43,10 @@ class GroupMonitor(Block):
     long_count: int = state("", "Number of long unconverged stretches")
     longest: float = state("s", "Length of the longest such stretch")
     longest_start: float = state("s", "Time at which that stretch began")
+
+    def connect(self, limits: GridLimits) -> None:
+        """Give the limits that `notes` looks at."""
+        self._limits = limits
 
     def step(self) -> None:
         self.cost = self.revenue = self.power = self.shed = 0.0
@@ -70,6 +77,20 @@ class GroupMonitor(Block):
 
     def notes(self) -> list[str]:
         """Return what the user should be told after a run."""
+        return self._on_stretches() + self._on_limits()
+
+    def _on_limits(self) -> list[str]:
+        broken = self._limits.broken() if self.converged and self._limits else []
+        if not broken:
+            return []
+        named = ", ".join(f"{label} by {100 * share:.1f} %" for label, share in broken[:_NAMED])
+        others = f", and {len(broken) - _NAMED} more" if len(broken) > _NAMED else ""
+        return [
+            f"At the end the agents are converged, but limits that they do not watch are broken: {named}{others}. "
+            "To fail the run on that, add a check."
+        ]
+
+    def _on_stretches(self) -> list[str]:
         if not self.long_count:
             return []
         others = f", the longest of {self.long_count} long stretches" if self.long_count > 1 else ""

@@ -67,7 +67,7 @@ class NodalPrices(RadialAgent):
 
     def _offer_line(self, k: int, curve: Floats) -> float:
         """Set the supply curve of the power that line `k` brings in, and return the disagreement with its far end."""
-        loss_coefficient = self._loss_coefficient(k)
+        loss_coefficient = self._loss_coefficient(k) if self.feedback else 0.0
         if not self.is_negotiated(k):
             set_curve(curve, 0.0, 1.0, -self.fixed_outflow(k), -self.fixed_outflow(k))
             return 0.0

@@ -8,6 +8,7 @@ from controller.agents.bus import NO_SLOT, group_by_member, set_row
 from controller.agents.convergence import SMALL_LIMIT, UNSOLVED, violation
 from controller.agents.dispatchable import require_dispatchable
 from controller.agents.market import MarketAgent
+from controller.agents.noise import NOISE_WIDTH, noise_band
 from controller.agents.tracking import TrackingAgent
 from controller.group import Attachment, Group
 from gridstep_core.control.limits import clamp
@@ -17,10 +18,9 @@ from plant.network.control_modes import forms_grid
 from plant.network.limits import LARGE, is_limited
 from plant.network.model import Network
 
-_LAST, _SWING, _NOISE, _OFFSET = range(4)  # a row of `unit_readings`
-_BAND = 5.0  # mean zigzags; with white noise, that is about 3.5 standard deviations
-_SLOW = 0.02  # of the filter's gain
-_SLACK = 0.001  # of a limit: an excess below this lets the back-off die away
+_NOISE_SEED = 2e-4  # of a unit's rating
+_OFFSET_GAIN = 0.02  # of the filter's gain
+_DEADBAND = 0.001  # of a limit: an excess below this lets the back-off die away
 _BACK_OFF_GAIN, _RELEASE_GAIN = 0.2, 0.02  # of the filter's gain
 _MAX_BACK_OFF, _MAX_ALLOWANCES = 0.03, 30.0  # of the limit, and of the allowance for changing inputs
 
@@ -48,11 +48,8 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
     first_stage: float = state("W", "First stage of the filter of `fixed_demand`")
     outflow: Floats = state("W", "Filtered flow out through each line", shape="ways")
     half_loss: Floats = state("W", "Half the filtered loss of each line", shape="ways")
-    unit_readings: Floats = state(
-        "W",
-        "Each unit's last reading, its last change, its noise, and its offset from the set-point",
-        shape=("room", 4),
-    )
+    unit_noise: Floats = state("W", "Estimate of the noise in each unit's power", shape=("room", NOISE_WIDTH))
+    unit_offset: Floats = state("W", "Slowly filtered power of each unit, less its set-point", shape="room")
     line_back_off: Floats = state("W", "Distance that the plan keeps from each line's limit", shape="ways")
     unit_back_off: Floats = state("W", "The same for a unit's lower and upper limit", shape=("room", 2))
     held_flow: Floats = state("", "Flow out through each line when its far agent was last heard, in pu", shape="ways")
@@ -70,13 +67,17 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         residual = max(residual, self.iterate() * self.power_scale / self.rated_power)
         self.track(residual, self.cost_sum())
         self.update_convergence(max(residual, self.unit_violation(), self._line_violation()), 0.0)
+        self.watch_units()
+        for k in range(self.line_count):
+            self.watch(self._sent_power(k), -LARGE, self.limit[k], SMALL_LIMIT * self.rated_power)
+        self.judge_readings()
         self._apply_plan()
 
     def _measure(self) -> None:
         """Take the bus's consumption from the balance of its units and lines, so that it includes unknown loads."""
         gain, measured, announced = self.filter_gain(), 0.0, self.shunt_power
         for k in range(self.unit_count):
-            measured += self.p[k] if self.forming[k] else self._denoised_power(k, gain)
+            measured += self.p[k] if self.forming[k] or not self.feedback else self._denoised_power(k, gain)
         for k in range(self.line_count):
             outflow = self.direction[k] * (self.line_p[k] - 0.5 * self.line_loss[k])
             measured, announced = measured - outflow, announced + 0.5 * self.line_loss[k]
@@ -103,22 +104,19 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         The noise of a large unit would else be dispatched through a small line. A longer filter would lag the loads, so
         only what lies within the noise of the set-point is averaged for longer.
         """
-        row, change = self.unit_readings[k], self.p[k] - self.unit_readings[k, _LAST]
-        if change == 0.0:
-            row[_NOISE] -= _SLOW * gain * row[_NOISE]
-        else:  # noise zigzags, and steps and ramps do not
-            zigzag = min(abs(change), abs(row[_SWING])) if change * row[_SWING] < 0.0 else 0.0
-            row[_NOISE] += gain * (zigzag - row[_NOISE])
-            row[_LAST], row[_SWING] = self.p[k], change
+        band = noise_band(self.unit_noise[k], self.p[k], self.noise_gain(), _NOISE_SEED * self.unit_rating[k])
         expected = clamp(self.p_planned[k], self.p_floor[k], self.p_available[k]) if self.unit_online[k] else 0.0
-        offset, band = self.p[k] - expected, _BAND * row[_NOISE]
-        row[_OFFSET] += _SLOW * gain * (clamp(offset - row[_OFFSET], -band, band))
-        return float(expected + clamp(row[_OFFSET], offset - band, offset + band))
+        offset = self.p[k] - expected
+        self.unit_offset[k] += _OFFSET_GAIN * gain * clamp(offset - self.unit_offset[k], -band, band)
+        return float(expected + clamp(self.unit_offset[k], offset - band, offset + band))
+
+    def _sent_power(self, k: int) -> float:
+        return float(max(self.line_p[k], self.line_loss[k] - self.line_p[k]))
 
     def _back_off(self) -> None:
         """Plan inside a limit by as much as lag and noise take the grid beyond the plan."""
         for k in range(self.line_count):
-            excess = abs(self.line_p[k] - 0.5 * self.line_loss[k]) + 0.5 * self.line_loss[k] - self.limit[k]
+            excess = self._sent_power(k) - self.limit[k]
             self.line_back_off[k] = self._next_back_off(self.line_back_off[k], excess, self.limit[k])
         for k in range(self.unit_count):
             if self.forming[k]:
@@ -130,7 +128,7 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
     def _next_back_off(self, back_off: float, excess: float, size: float) -> float:
         """Integrate an excess over a limit. Inputs at rest earn no allowance, so the plan then uses the whole limit."""
         most = min(_MAX_BACK_OFF * size, _MAX_ALLOWANCES * self.allowance * self.rated_power)
-        error = clamp(excess - _SLACK * size, -most, most if self.is_usable() else 0.0)
+        error = clamp(excess - _DEADBAND * size, -most, most if self.is_usable() else 0.0)
         gain = self.filter_gain() * (_BACK_OFF_GAIN if error > 0.0 else _RELEASE_GAIN)
         return clamp(back_off + gain * error, 0.0, most)
 

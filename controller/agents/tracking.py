@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from controller.agents.bus import LinesAgent, group_by_member, set_row
-from controller.agents.convergence import SMALL_LIMIT, violation
+from controller.agents.convergence import SMALL_LIMIT, excess, violation
+from controller.agents.noise import NOISE_WIDTH, noise_band
 from controller.agents.scales import rated_power
 from controller.group import Attachment, Group
 from gridstep_core.fields import Floats, param, state
@@ -15,6 +16,9 @@ _FILTER_ROUNDS = 20
 _MIN_FILTER_S = 0.1  # loads and primary controllers settle well within this
 _SPREAD = 0.98  # of a neighbour's allowance; below 1, so that an echo dies out
 _GROWTH, _DECAY = 2.0, 0.995  # of the allowance in a round: a lasting change earns one, and a single step does not
+_RAW_MARGIN, _NOISE_SEED = 0.008, 2e-4  # of a limit
+_NEAR = 0.1  # of a limit: the noise of a reading that is further inside does not matter
+_MAX_NOISE_GAIN = 0.05  # however short the filter, the noise is a mean over 20 readings
 
 
 class TrackingAgent(LinesAgent):
@@ -57,10 +61,34 @@ class TrackingAgent(LinesAgent):
     last_settings: float = state("W", "Sum of the bus's demands and unit limits in the last round")
     last_reading: float = state("W", "Unfiltered consumption that the bus measured in the last round")
     p_filtered: Floats = state("W", "Filtered power of each unit", shape="room")
+    largest_excess: float = state("", "Largest share by which a reading of this round is beyond its limits")
+    excess_sum: float = state("", "Sum of those shares over the readings that are near their limits")
+    excess_noise: Floats = state("", "Estimate of the noise in that sum", shape=NOISE_WIDTH)
 
     def filter_gain(self) -> float:
         """Return the share of a new measurement that a filter takes in. A filter starts at its first measurement."""
         return 1.0 if self.rounds == 0 else min(self.dt / self.filter_time, 1.0)
+
+    def noise_gain(self) -> float:
+        return min(self.dt / self.filter_time, _MAX_NOISE_GAIN)
+
+    def watch(self, reading: float, low: float, high: float, min_size: float) -> None:
+        """Note an unfiltered reading and its limits, for `judge_readings`."""
+        share = excess(reading, low, high, min_size)
+        if share > -_NEAR:
+            self.largest_excess, self.excess_sum = max(self.largest_excess, share), self.excess_sum + share + _NEAR
+
+    def judge_readings(self) -> None:
+        """End a round. A reading that noise cannot explain ends convergence at once, where a filter would lag."""
+        band = noise_band(self.excess_noise, self.excess_sum, self.noise_gain(), _NOISE_SEED)
+        if self.largest_excess > _RAW_MARGIN + band:
+            self.converged, self.residual = False, max(self.residual, self.largest_excess)
+        self.largest_excess = self.excess_sum = 0.0
+
+    def watch_units(self) -> None:
+        for k in range(self.unit_count):
+            if self.steered[k] and self.unit_online[k]:
+                self.watch(self.p[k], self.p_floor[k], self.p_available[k], SMALL_LIMIT * self.rated_power)
 
     def note_reading(self, reading: float, filtered_change: float) -> None:
         """Note this round's measured consumption, and how far it moved the filtered one, both in W."""

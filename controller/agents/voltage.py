@@ -16,7 +16,7 @@ from controller.supervisory import consensus
 from controller.supervisory.consensus import average
 from gridstep_core.control.limits import clamp
 from gridstep_core.errors import InputError
-from gridstep_core.fields import Floats, inlet, outlet, param, scratch, state
+from gridstep_core.fields import Floats, added, inlet, outlet, param, scratch, state
 from plant.communication.messages import NEVER
 from plant.network.limits import LARGE
 from plant.network.units import Converter
@@ -59,6 +59,9 @@ class VoltageRegulation(RevenueAgent):
         "Available power that has a weight of 1 in the consensus on the output ratio; by default the mean rating",
         gt=0,
     )
+    rated_power: float = added(
+        param("W", "Base of the residuals; by default from the demand or the ratings", gt=0, fixed=True)
+    )
 
     inbox: Floats = inlet("", "Latest message from each neighbour", default=0.0, shape=("slots", WIDTH))
 
@@ -97,7 +100,7 @@ class VoltageRegulation(RevenueAgent):
             self._curtail_locally()
         residual = 0.0
         if self.strategy == Strategy.REVENUE and reaches_converter:
-            residual = self.optimise()
+            residual = self.optimise() * (self.power_scale / self.rated_power)
             self.plan_residual = max(residual, _RESIDUAL_DECAY * self.plan_residual)
         elif self.strategy == Strategy.EQUAL:
             self._agree_on_ratio()
@@ -238,14 +241,14 @@ class VoltageRegulation(RevenueAgent):
             return
         else:
             self._set_ratio(self.ratio + change)
-        self.last_change = abs(self.ratio - before) * self._available() / self.power_scale
+        self.last_change = abs(self.ratio - before) * self._available() / self.rated_power
 
     def _follow_the_plan(self, falls_only: bool) -> None:
         before = self.ratio
         for k in range(self.unit_count):
             self.p_set[k] = min(self.proposed[k], self.p_set[k]) if falls_only else self.proposed[k]
         self._update_ratio()
-        change = abs(self.ratio - before) * self._available() / self.power_scale
+        change = abs(self.ratio - before) * self._available() / self.rated_power
         self.last_change, self.increase_pending = change if falls_only else max(change, self.last_change), falls_only
 
     @classmethod
@@ -264,6 +267,7 @@ class VoltageRegulation(RevenueAgent):
                 "These agents curtail for the voltage only, so at light load they can overload it."
             )
         common = {"coupling": consensus.design(group.graph)[0], "mean_rating": ratings / len(attachments)}
+        common["rated_power"] = cls.default_power_scale(group)
         # Currents count in a unit's mean rating, and voltages in what that current drops over a mean segment.
         penalty = _PENALTY * max(len(units), 1) * attachments[0].values["power_scale"] / ratings
         penalty *= (scale or 1.0) / group.values.get("price_scale", scale or 1.0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from controller.agents.convergence import IterativeAgent
+from controller.agents.limits import GridLimits
 from controller.agents.monitor import GroupMonitor
 from gridstep.scenario.draft import Draft
 from gridstep_core.fields import Role
@@ -18,20 +19,23 @@ _VERDICTS = ("converged", "alone", "residual")
 
 
 def add_watches(draft: Draft, attached: list[Attached]) -> None:
-    groups: dict[str, list[str]] = {}
+    groups: dict[str, list[Attached]] = {}
     for agent in attached:
         if isinstance(draft.assembly.tasks[agent.name].record.block, IterativeAgent):
-            groups.setdefault(agent.where, []).append(agent.name)
+            groups.setdefault(agent.where, []).append(agent)
     for where, agents in groups.items():
         with draft.problems.at(where):
             _add_watch(draft, where.removeprefix("controls."), agents)
 
 
-def _add_watch(draft: Draft, name: str, agents: list[str]) -> None:
+def _add_watch(draft: Draft, name: str, group: list[Attached]) -> None:
+    agents = [agent.name for agent in group]
     assembly, first = draft.assembly, draft.assembly.tasks[agents[0]]
     fields = first.record.block.fields
     room = max(_LEAST_ROOM, 1 << (len(agents) - 1).bit_length())
-    assembly.add(name, GroupMonitor(count=len(agents), room=room), first.every_steps)
+    monitor = GroupMonitor(count=len(agents), room=room)
+    assembly.add(name, monitor, first.every_steps)
+    monitor.connect(GridLimits(assembly, group[0].element))
     watched = [key for key in (*_VERDICTS, *_TOTALS) if key in fields]
     tables = [key for key, field in fields.items() if field.role is Role.OUTLET and field.shape]
     for index, agent in enumerate(agents):

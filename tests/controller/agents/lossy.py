@@ -3,6 +3,8 @@
 `python -m tests.controller.agents.lossy` prints their table in docs/validation/agents.md.
 """
 
+from itertools import islice
+
 import numpy as np
 
 from benchmarks.agents import central, closed_loop
@@ -12,7 +14,7 @@ DISTURBANCES = ("light_start", "drift", "unannounced", "wrong_reading", "noise")
 
 
 def feeder(seed, size, system):
-    """The cheap units are near bus0. Impedances are scaled so that the lossless merit order loses 2 to 8 %."""
+    """Costs are nearly equal, so that losses decide the dispatch. Fed from bus0 alone, it would lose 5 to 12 %."""
     random = np.random.default_rng([7, seed, size])
     demand, volts, price = 10 ** random.uniform(3.5, 7.5), 10 ** random.uniform(2, 4), 10 ** random.uniform(-8, -7)
     parents = [bus - 1 if random.random() < 0.6 else int(random.integers(bus)) for bus in range(1, size)]
@@ -79,6 +81,10 @@ def optimum(network):
     return programme.multipliers[rows] * price, at(cost)[0]
 
 
+def loss_share(outcome):
+    return outcome["network.loss"] / sum(outcome.of(outcome.network.loads, "{}.p"))
+
+
 def trial(system, disturbance, seed, size, rounds=8000, **options):
     tables = feeder(seed, size, system)
     if disturbance == "noise":
@@ -94,8 +100,9 @@ def trial(system, disturbance, seed, size, rounds=8000, **options):
 
 
 if __name__ == "__main__":
-    for each in DISTURBANCES:
-        for kind in ("dc", "ac"):
-            runs = [trial(kind, each, seed, size) for seed in (30, 31) for size in (5, 8, 12, 18, 25)]
-            _, converged, errors, violations = zip(*runs, strict=True)
+    for kind in ("dc", "ac"):
+        cases = ((seed, size) for seed in range(30, 60) for size in (5, 8, 12, 18, 25))
+        chosen = list(islice((x for x in cases if 0.02 < loss_share(trial(kind, None, *x, 1000)[0]) < 0.08), 10))
+        for each in DISTURBANCES:
+            _, converged, errors, violations = zip(*(trial(kind, each, *case) for case in chosen), strict=True)
             print(f"| {each} | {kind} | {sum(converged)} | {max(errors):.2%} | {max(violations):.2%} |", flush=True)

@@ -1,0 +1,68 @@
+"""The limits of a grid that a converged scheme may leave broken, because it does not keep them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+from gridstep_core.assembly import Assembly
+from plant.network.element import System
+from plant.network.passive import Bus, Line
+from plant.nodal.block import NetworkPlant
+
+_MARGIN = 0.01  # of a limit
+_DEAD = 0.1  # of a bus's nominal voltage; the plant reports such a bus itself
+
+
+class GridLimits:
+    """The limits of the lines, the voltages and the apparent powers on the grid of one element.
+
+    The plant holds units to their other limits, and reports a slack that is beyond them.
+    """
+
+    def __init__(self, assembly: Assembly, element: str) -> None:
+        plant = assembly.tasks["network"].record.block
+        assert isinstance(plant, NetworkPlant)
+        self._assembly, self._network, self._element = assembly, plant.network, element
+
+    def broken(self) -> list[tuple[str, float]]:
+        """Return the name of each limit that is broken now, and the share by which, the largest first."""
+        shares: dict[str, float] = {}
+        for label, excess, limit in self._excesses():
+            if limit > 0.0 and excess > _MARGIN * limit:
+                shares[label] = max(excess / limit, shares.get(label, 0.0))
+        return sorted(shares.items(), key=lambda item: -item[1])
+
+    def _value(self, element: str, key: str) -> float:
+        """Return the true value, or NaN if the plant is on a device that does not send it."""
+        name = f"{element}.{key}"
+        return math.nan if name in self._assembly.unseen else float(self._assembly.signal(name).data)
+
+    def _excesses(self) -> Iterator[tuple[str, float, float]]:
+        network = self._network
+        buses = next(set(each) for each in network.subgrids() if network.elements[self._element].bus in each)
+        for unit in network.units:
+            if unit.bus in buses and unit.is_ac and "rating" in unit.given:
+                apparent = math.hypot(self._value(unit.name, "p"), self._value(unit.name, "q"))
+                yield f"the rating of {unit.name}", apparent - unit.rating, unit.rating
+        for line in network.lines:
+            if line.bus in buses:
+                yield from self._of_line(line)
+        for bus in network.buses:
+            if bus.bus in buses:
+                yield from self._of_bus(bus)
+
+    def _of_line(self, line: Line) -> Iterator[tuple[str, float, float]]:
+        name, system = line.name, self._network.system(line)
+        p, q = self._value(name, "p"), self._value(name, "q") if system == System.AC else 0.0
+        power, limit = max(math.hypot(p, q), self._value(name, "loss") - p), self._value(name, "limit")
+        yield f"the limit of {name}{' as apparent power' if system == System.AC else ''}", power - limit, limit
+        limit = self._value(name, "current_limit")
+        for key in ("i", "i_neutral", "i_negative") if system == System.BIPOLAR else ("i",):
+            yield f"the current_limit of {name}", abs(self._value(name, key)) - limit, limit
+
+    def _of_bus(self, bus: Bus) -> Iterator[tuple[str, float, float]]:
+        for key in ("v_positive", "v_negative") if bus.type == System.BIPOLAR else ("v",):
+            if (v := self._value(bus.name, key)) > _DEAD * bus.voltage:
+                yield f"the v_min of {bus.name}", bus.v_min - v, bus.v_min
+                yield f"the v_max of {bus.name}", v - bus.v_max, bus.v_max
