@@ -10,7 +10,6 @@ from firmware_ports.generator.analysis import Analysis
 from firmware_ports.generator.functions import FunctionWriter, drop_unread
 from firmware_ports.generator.layout import Layout, Precision
 from firmware_ports.generator.names import comment, identifier, words_of
-from firmware_ports.generator.ranges import Range, spanning
 from firmware_ports.generator.unit import Line, Unit
 from gridstep_core.block import Block
 from gridstep_core.compiler.machine import RAISED
@@ -18,6 +17,7 @@ from gridstep_core.errors import InputError, Problems
 from gridstep_core.fields import Role
 from gridstep_core.language import ir
 from gridstep_core.language.front_end import room_to_work, translate
+from gridstep_core.language.ranges import Range, spanning
 from gridstep_core.record import Record
 
 __all__ = ["CModule", "Precision", "generate"]

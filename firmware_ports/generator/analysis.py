@@ -8,9 +8,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from firmware_ports.generator.ranges import LEAST, MOST, Range, result_of, spanning
 from gridstep_core.language import ir
 from gridstep_core.language.ir import Expr, Function, Kind, Op, Var
+from gridstep_core.language.ranges import LEAST, MOST, Range, result_of, spanning
 
 State: TypeAlias = dict[Var, Range]
 _ANY, _TRUTH = Range(), Range(0, 1)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator, Sequence
 
 from firmware_ports.generator.names import identifier
-from firmware_ports.generator.ranges import Range, result_of
 from firmware_ports.generator.unit import Unit
 from firmware_ports.generator.values import (
     AND,
@@ -24,6 +23,7 @@ from firmware_ports.generator.values import (
 from firmware_ports.generator.values import Kind as CKind
 from gridstep_core.language import ir
 from gridstep_core.language.ir import Const, Expr, Kind, Op, Var
+from gridstep_core.language.ranges import Range, result_of
 from gridstep_core.language.refusals import Unsupported
 
 HOST_ONLY = "memory by its address, the bits of a number and the host's C library are only there in a simulation."

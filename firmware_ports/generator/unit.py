@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from firmware_ports.generator.analysis import Analysis
 from firmware_ports.generator.layout import Layout, Precision, initialiser
 from firmware_ports.generator.names import LIBRARY_GLOBALS, identifier
-from firmware_ports.generator.ranges import Range
 from firmware_ports.generator.values import PRIMARY, Code, Kind, literal
 from gridstep_core.errors import Problems
 from gridstep_core.language import ir
+from gridstep_core.language.ranges import Range
 
 
 @dataclass(frozen=True)

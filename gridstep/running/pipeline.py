@@ -23,10 +23,12 @@ from gridstep.running.execution import Execution
 from gridstep.running.simulation import Simulation, raise_on_fault
 from gridstep.scenario.build import Scenario
 from gridstep.scenario.document import Source
-from gridstep_core.compiler import jit_is_disabled
+from gridstep_core.compiler import jit_is_disabled, step_warnings
 from gridstep_core.errors import located
 from gridstep_core.loop.program import Budget, Program
 from gridstep_core.loop.runner import Runner
+
+_SHIPPED = ("gridstep_core", "plant", "controller", "hil")
 
 
 def run(
@@ -159,6 +161,7 @@ def compile_scenario(
                 on_compile=on_compile,
             )
             calibration.attach(built, on_compile)
+            scenario.warnings += [note for note in _warnings_of_steps(built) if note not in scenario.warnings]
             program.set_result(built)
         except BaseException as error:
             program.set_exception(error)
@@ -167,6 +170,13 @@ def compile_scenario(
     threading.Thread(target=build, name="gridstep-compiler", daemon=True).start()
     with located(scenario.document.label):
         return program.result()
+
+
+def _warnings_of_steps(program: Program) -> list[str]:
+    """Shipped blocks have none, so a run in plain Python need not translate them."""
+    records = {(type(task.record.block), task.record.dtype): task.record for task in program.tasks}
+    own = (record for (owner, _), record in records.items() if owner.__module__.partition(".")[0] not in _SHIPPED)
+    return list(dict.fromkeys(note for record in own for note in step_warnings(record)))
 
 
 def execute(

@@ -18,7 +18,7 @@ from gridstep_core.compiler.machine import MachineCode
 from gridstep_core.compiler.sources import Sources
 from gridstep_core.errors import InputError
 from gridstep_core.foreign_block import ForeignBlock
-from gridstep_core.language.refusals import StepRefused
+from gridstep_core.language.refusals import StepRefused, describe_line
 from gridstep_core.memory import call_kernel
 
 if TYPE_CHECKING:
@@ -27,6 +27,9 @@ if TYPE_CHECKING:
     from gridstep_core.record import Record
 
 _loaded: dict[str, MachineCode] = {}
+_agreeing: set[str] = set()  # the keys of steps that compiling has shown to need no warning
+_YES = b"yes"
+_HUGE = " As it stands, a negative result becomes a huge number, because Numba compiles this step."
 
 
 def jit_is_disabled() -> bool:
@@ -44,7 +47,32 @@ class _Job:
         from gridstep_core.language.front_end import room_to_work, translate
 
         with room_to_work():
-            return Module(translate(self.sources.entry, self.members or self.dtype), self.dtype)
+            function = translate(self.sources.entry, self.members or self.dtype)
+            if not function.differences:
+                _agreeing.add(self._key())
+            return Module(function, self.dtype)
+
+    def warnings(self) -> list[str]:
+        """Only their absence is cached, because the key does not change when a line moves."""
+        if cache.read(self._key("agrees")) == _YES:
+            return []
+        from gridstep_core.language.front_end import translate
+
+        try:
+            subject, is_numbas = self.members or self.dtype, False
+            found = [] if self._key() in _agreeing else translate(self.sources.entry, subject).differences
+        except StepRefused as refusal:
+            found, is_numbas = list(refusal.differences), not refusal.is_final
+        if not found:
+            with cache.claimed(self._key("agrees")):
+                cache.write(self._key("agrees"), _YES)
+        remarks = {(each.where, each.reason): "" for each in sorted(found)}
+        remarks |= {(each.where, each.reason): _HUGE for each in found if is_numbas and each.is_below_unsigned}
+        return [describe_line(where, reason + more) for (where, reason), more in remarks.items()]
+
+    def _key(self, subject: str = "") -> str:
+        sizes = [member.constant for member in self.members.by_path.values()] if self.members else []
+        return cache.key(f"{subject}{self.sources.fingerprint}{sizes}", self.dtype)
 
     def object_code(self) -> bytes:
         try:
@@ -59,8 +87,7 @@ class _Job:
             return object_code
 
     def load(self, on_compile: Callable[[], None] | None = None) -> MachineCode:
-        sizes = [member.constant for member in self.members.by_path.values()] if self.members else []
-        key = cache.key(f"{self.sources.fingerprint}{sizes}", self.dtype)
+        key = self._key()
         if key not in _loaded:
             object_code = cache.read(key)
             if object_code is None:
@@ -94,6 +121,13 @@ def compile_step(record: Record, on_compile: Callable[[], None] | None = None) -
     if isinstance(record.block, ForeignBlock):
         return record.block.kernel_address()
     return _step_job(record).load(on_compile).address
+
+
+def step_warnings(record: Record) -> list[str]:
+    """One for each line of a step at which plain Python can give another value than the compiled step."""
+    if isinstance(record.block, ForeignBlock) or record.refusal or type(record.block).step.__qualname__ == "Block.step":
+        return []
+    return _step_job(record).warnings()
 
 
 def describe_raise(record: Record) -> str | None:

@@ -19,8 +19,9 @@ from gridstep_core.compiler import machine
 from gridstep_core.compiler.machine import RAISED
 from gridstep_core.compiler.sources import Sources, is_unchecked
 
-# Code that links to these needs the interpreter, the heap, or random numbers that no seed governs.
-_UNSAFE_PREFIXES, _UNSAFE_WORDS = ("Py", "_Py", "numba_gil", "NRT_"), ("rnd", "random")
+# Code that links to these needs the interpreter, the heap, random numbers that no seed governs, or an address
+# that only Numba's own loader fills in: that of a recursive function which is called with a constant.
+_UNSAFE_PREFIXES, _UNSAFE_WORDS = ("Py", "_Py", "numba_gil", "NRT_", ".numba.unresolved"), ("rnd", "random")
 _fingerprints: dict[FunctionType, str] = {}
 
 

@@ -35,6 +35,7 @@ from gridstep_core.language.values import (
     may_overlap,
     python_value,
     sample_of,
+    shared_tags,
     size_expr,
 )
 
@@ -49,7 +50,6 @@ def element(f: Frame, array: Arraylike, index: Sequence[Expr]) -> Number:
         return array.at(index)
     offset = offset_of(array, index)
     if not array.is_complex:
-        f.unit.numba_would_differ |= isinstance(array.tag, Narrow) and array.tag.from_table
         return Scalar(folding.load(array.pointer, offset, array.element), array.tag)
     offset = f.hold(offset)
     return Complex(*(folding.load(array.pointer, folding.add(offset, part), array.element) for part in (0, 1)))
@@ -75,7 +75,7 @@ def widest(f: Frame, samples: Sequence[Number]) -> Number:
         raise Unsupported("an array holds numbers. Keep members of an Enum in a tuple, or derive it from IntEnum.")
     if kind is Kind.SINGLE and any(sample.kind is Kind.INT for sample in samples):
         kind = Kind.REAL
-    tags = {sample.tag for sample in samples if isinstance(sample, Scalar)}
+    tags = shared_tags(sample.tag for sample in samples if isinstance(sample, Scalar))
     tag = tags.pop() if len(tags) == 1 else None
     return Scalar(Var(kind, ""), tag if isinstance(tag, Narrow) else None)
 

@@ -240,6 +240,9 @@ def _call_function(f: Frame, source: Source, arguments: tuple[Value, ...], keywo
             name = source.function.__qualname__.removesuffix(".__call__")
             raise type(first)(f"{name} cannot take {describe(signals[0])} here. See docs/control.md for what it takes.")
         raise type(first)(str(first))
+    for difference in callee.function.differences:  # a line of the library is told as the line that calls it
+        told = difference._replace(where=f.where) if source.file.startswith((ROUTINES, _COMPONENTS)) else difference
+        f.differences[told] = told
     f.refusals += callee.refusals
     if callee.has_failed:
         raise Unsupported

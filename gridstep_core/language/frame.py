@@ -20,6 +20,7 @@ from gridstep_core.fields import enum_code
 from gridstep_core.language import folding, ir, registry
 from gridstep_core.language.ir import KINDS, Const, Expr, Kind, Var, Where
 from gridstep_core.language.members import Members, Path
+from gridstep_core.language.ranges import Range
 from gridstep_core.language.refusals import Mistake, Unsupported
 from gridstep_core.language.source import Source
 from gridstep_core.language.values import (
@@ -105,7 +106,8 @@ class Unit:
         element = KINDS[flat.dtype]
         table = ir.Table(Kind.POINTER, name, element, flat.size, flat)
         table = self._tables.setdefault((element, flat.tobytes()), table)
-        tag = Narrow(element, True, bool((flat[1:] < flat[:-1]).any())) if element > Kind.POINTER else None
+        is_narrow = element > Kind.POINTER and flat.size
+        tag = Narrow(element, Range(int(flat.min()), int(flat.max()))) if is_narrow else None
         strides = dense_strides(values.shape, is_complex)
         return Array(table, folding.ZERO, element, values.shape, strides, frozenset(), is_complex, tag, read_only=True)
 
@@ -118,8 +120,9 @@ class Unit:
         if isinstance(value, complex | np.complexfloating):
             return Complex(folding.const(value.real, Kind.REAL), folding.const(value.imag, Kind.REAL))
         if isinstance(value, np.generic) and value.dtype in KINDS:
-            kind = KINDS[value.dtype]
-            return Scalar(Const(kind.loaded, value.item(), name), Narrow(kind, False) if kind > Kind.POINTER else None)
+            kind, number = KINDS[value.dtype], value.item()
+            tag = Narrow(kind, Range(number, number)) if kind > Kind.POINTER else None
+            return Scalar(Const(kind.loaded, number, name), tag)
         if isinstance(value, int | float):
             kind = Kind.BOOL if isinstance(value, bool) else Kind.INT if isinstance(value, int) else Kind.REAL
             return Scalar(Const(kind, value, name), PYTHON)
@@ -144,6 +147,8 @@ class Frame(abc.ABC):
         self.loops: list[Loop] = []
         self.returns: list[Edge] = []
         self.refusals: list[Unsupported] = []
+        self.differences: dict[Hashable, ir.Difference] = {}  # by their expression, if a mask may yet undo them
+        self.counters: dict[Expr, Range] = {}  # of loops with constant bounds
         self.changes = 0  # counts whatever can alter the value of an expression that is still waiting to be used
         self.written: set[Any] = set()  # origins
         self.replaced: list[Any] = []  # the origins that were assigned as a whole, in order
@@ -211,11 +216,15 @@ class Frame(abc.ABC):
         if not folding.equals(condition, True):
             self.emit(ir.If, folding.op("not", condition), [ir.Raise(self.where, reason)], [])
 
+    def note_difference(self, reason: str) -> None:
+        """Plain Python can give this line another value."""
+        self.differences[self.where, reason] = ir.Difference(self.where, reason)
+
     def new_array(self, shape: Shape, like: Number, name: str = "") -> Array:
         limits, is_complex = capacity(shape), isinstance(like, Complex)
         size = math.prod(limits) * (1 + is_complex)
         buffer = ir.Buffer(Kind.POINTER, name.strip(), like.kind, size, next(self.unit.buffer_numbers))
-        tag = like.tag if isinstance(like, Scalar) and isinstance(like.tag, Narrow) else None
+        tag = Narrow.of(like.tag.element) if isinstance(like, Scalar) and isinstance(like.tag, Narrow) else None
         strides = dense_strides(limits, is_complex)
         return Array(buffer, folding.ZERO, like.kind, shape, strides, frozenset([buffer]), is_complex, tag)
 

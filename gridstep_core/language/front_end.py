@@ -60,6 +60,7 @@ def translate(step: Callable[..., Any], subject: Members | np.dtype[Any], verb: 
     error = StepRefused(*messages)
     has_state = members is not None and not all(member.is_declared for member in members.by_path.values())
     error.is_final = has_state or unit.numba_would_differ or any(isinstance(refusal, Mistake) for refusal in refusals)
+    error.differences = function.differences if function else ()
     error.is_understood = all(isinstance(refusal, NeedsInterpreter) for refusal in refusals)
     raise error
 

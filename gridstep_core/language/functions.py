@@ -134,6 +134,7 @@ def _finish(f: Frame, parameters: list[Value]) -> Translation:
         source.file.startswith(ROUTINES),
         body=f.body,
     )
+    function.differences = list(dict.fromkeys(f.differences.values()))
     function.parameters = [leaf for value in parameters for leaf in leaves(value) if isinstance(leaf, Var)]
     function.outputs, function.results = (
         outputs,

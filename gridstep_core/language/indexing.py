@@ -28,6 +28,7 @@ from gridstep_core.language.values import (
     describe,
     is_none,
     sample_of,
+    shared_tags,
     size_expr,
     start_of,
 )
@@ -250,6 +251,6 @@ def _item(f: Frame, items: Items, key: Value) -> Value:
         chosen = arrays.element(f, arrays.as_array(f, items), [place])
         return Scalar(
             scalars.scalar(chosen).expr,
-            scalars.scalar(items.items[0]).tag if len({scalars.scalar(i).tag for i in items.items}) == 1 else None,
+            tags.pop() if len(tags := shared_tags(scalars.scalar(item).tag for item in items.items)) == 1 else None,
         )
     return branching.choose(f, f.hold(place), items.items)

@@ -45,6 +45,15 @@ class Where(NamedTuple):
     line: int
 
 
+class Difference(NamedTuple):
+    """A line at which plain Python can give another value than the compiled step."""
+
+    where: Where
+    reason: str
+    same_bits: int = 0  # how many low bits of the two values agree
+    is_below_unsigned: bool = False  # the value may be negative, and NumPy's type for it is unsigned
+
+
 @dataclass(eq=False, slots=True)
 class Expr:
     kind: Kind
@@ -208,6 +217,7 @@ class Function:
     outputs: list[Buffer] = field(default_factory=list)  # the caller passes the memory of these, after the parameters
     results: tuple[Expr, ...] = ()  # they stand for their types
     body: list[Stmt] = field(default_factory=list)
+    differences: list[Difference] = field(default_factory=list)  # with those of the functions that it calls
 
 
 def element_of(pointer: Expr) -> Kind:

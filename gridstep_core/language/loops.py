@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from gridstep_core.language import arrays, branching, expressions, folding, ir, iteration, merging, scalars
 from gridstep_core.language.frame import Edge, Frame, Loop, Maybe, Names, Unreachable, Unusable
 from gridstep_core.language.ir import Const, Kind, Var
+from gridstep_core.language.ranges import spanning
 from gridstep_core.language.refusals import NeedsInterpreter, Unassigned, Unsupported
 from gridstep_core.language.source import names_bound
 from gridstep_core.language.values import (
@@ -162,6 +163,8 @@ def _write_counted(
         f.run(node.body)
 
     start, stop = bounds[:2] if counts_itself else (folding.ZERO, size_expr(sequence.count))
+    if isinstance(start, Const) and isinstance(stop, Const):
+        f.counters[counter] = spanning(start.value, stop.value + (1 if counts_itself and step < 0 else -1))
     body = _repeat(f, node, write_round)
     f.body.append(ir.For(where, counter, start, stop, step if counts_itself else 1, body))
 

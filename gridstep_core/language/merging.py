@@ -30,6 +30,7 @@ from gridstep_core.language.values import (
     describe,
     leaves,
     sample_of,
+    shared_tags,
     signature,
     size_expr,
     start_of,
@@ -176,14 +177,14 @@ class Meeting:
                 yield from ((leaf, folding.const(0, leaf.kind)) for leaf in leaves(option) if isinstance(leaf, Var))
 
     def _scalar(self, values: Sequence[Scalar]) -> Scalar:
-        kinds, tags = {value.kind for value in values}, {value.tag for value in values}
+        kinds, tags = {value.kind for value in values}, shared_tags(value.tag for value in values)
         if len(tags) > 1 and any(map(scalars.is_plain_enum, values)):
             raise _Clash("a member of an Enum", "something else")
         if {Kind.INT, Kind.UINT} <= kinds and not all(scalars.is_python(v) for v in values if v.kind is Kind.INT):
             self.f.unit.need_python_numbers()
             raise _Clash("a signed integer", "an unsigned one")
-        if Kind.SINGLE in kinds and all(scalars.is_python(v) for v in values if v.kind is not Kind.SINGLE):
-            kinds = {Kind.SINGLE}
+        if Kind.SINGLE in kinds and len(kinds) > 1:
+            kinds.add(Kind.REAL)
         tags = {PYTHON if isinstance(tag, type) else tag for tag in tags} if len(tags) > 1 else tags
         tags = tags - {PYTHON} or (tags if self.f.unit.tracks_python_numbers else {None})
         tag = tags.pop() if len(tags) == 1 else None
@@ -203,14 +204,16 @@ class Meeting:
         origins, copy_of = (
             frozenset().union(*(getattr(view, part) for view in views)) for part in ("origins", "copy_of")
         )
-        layouts = {(view.element, view.is_complex, view.strides, view.tag, view.row) for view in views}
-        if len(views) == len(values) and len(layouts) == 1 and not any(map(self._is_reused, origins)):
+        layouts = {(view.element, view.is_complex, view.strides, view.row) for view in views}
+        tags = shared_tags(view.tag for view in views)
+        if len(views) == len(values) and len(layouts) == len(tags) == 1 and not any(map(self._is_reused, origins)):
             start, read_only = (
                 self._leaf([start_of(view) for view in views], Kind.POINTER),
                 any(v.read_only for v in views),
             )
             return replace(
                 views[0],
+                tag=tags.pop(),
                 pointer=start,
                 offset=folding.ZERO,
                 shape=shape,

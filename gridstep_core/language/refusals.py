@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import linecache
+from collections.abc import Sequence
 
 from gridstep_core.errors import InputError
-from gridstep_core.language.ir import Where
+from gridstep_core.language.ir import Difference, Where
 
 
 class Unsupported(Exception):
@@ -35,8 +36,13 @@ class StepRefused(InputError):
 
     is_final = False
     is_understood = False  # nothing but lines for debugging stands in the way
+    differences: Sequence[Difference] = ()  # in the lines that are in the language
 
 
 def describe_refusal(where: Where, reason: str, verb: str) -> str:
+    return describe_line(where, f"cannot be {verb}: {reason}")
+
+
+def describe_line(where: Where, remark: str) -> str:
     shown = linecache.getline(*where).strip()
-    return f"{where.file}:{where.line}: cannot be {verb}: {reason}" + (f"\n    {shown}" if shown else "")
+    return f"{where.file}:{where.line}: {remark}" + (f"\n    {shown}" if shown else "")

@@ -56,7 +56,10 @@ def power(base: Any, exponent: Any) -> Any:
 
 
 def integer_power(base: Any, exponent: Any) -> Any:
-    require(exponent >= 0, "an integer has no negative power. Make the base a float, as in 10.0 ** n.")
+    is_whole = exponent >= 0 or abs(base) == 1
+    require(is_whole, "an integer has no negative power. Make the base a float, as in 10.0 ** n.")
+    if exponent < 0:
+        exponent &= 1
     result = base**0
     while exponent > 0:
         if exponent & 1:

@@ -7,10 +7,10 @@ import enum
 
 import numpy as np
 
-from gridstep_core.language import folding, routines
+from gridstep_core.language import folding, narrow, routines
 from gridstep_core.language.folding import cast, const, op
 from gridstep_core.language.frame import Frame
-from gridstep_core.language.ir import Const, Expr, Kind, Load, Op
+from gridstep_core.language.ir import Const, Expr, Kind
 from gridstep_core.language.refusals import Mistake, Unsupported
 from gridstep_core.language.values import PYTHON, Complex, Narrow, Number, Scalar, Tag, Value, describe, truth_value
 
@@ -18,7 +18,6 @@ BOOL, INT, UINT, REAL = Kind.BOOL, Kind.INT, Kind.UINT, Kind.REAL
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 _BITWISE = ("and", "or", "xor", "shl", "shr")
 _LONGEST_UNROLLED_POWER = 64
-_OVERFLOW = "the result does not fit the table's"
 
 
 def number(value: Value) -> Number:
@@ -92,14 +91,13 @@ def common_type(f: Frame, a: Scalar, b: Scalar) -> tuple[Kind, Tag]:
     if high.kind not in (Kind.SINGLE, UINT) and not (high.kind is INT and isinstance(high.tag, Narrow)):
         return high.kind, tag
     if is_python(low) or low.kind is BOOL or (low.kind is high.kind and low.tag == high.tag):
-        return high.kind, high.tag
+        return high.kind, Narrow.of(high.tag.element) if isinstance(high.tag, Narrow) else high.tag
     if isinstance(low.tag, Narrow):
         dtype = np.result_type(
             low.tag.element.dtype, high.tag.element.dtype if isinstance(high.tag, Narrow) else high.kind.dtype
         )
         kind = next(kind for kind in Kind if kind.dtype == dtype)
-        from_table = low.tag.from_table or (isinstance(high.tag, Narrow) and high.tag.from_table)
-        return kind.loaded, Narrow(kind, from_table) if kind > Kind.POINTER else None
+        return kind.loaded, Narrow.of(kind) if kind > Kind.POINTER else None
     if not isinstance(low.expr, Const):
         f.unit.need_python_numbers()
     if high.kind is UINT:
@@ -107,41 +105,18 @@ def common_type(f: Frame, a: Scalar, b: Scalar) -> tuple[Kind, Tag]:
     return max(low.kind, REAL) if high.kind is Kind.SINGLE else INT, None
 
 
-def fitted(expr: Expr, tag: Tag) -> Scalar:
-    """The result of arithmetic on narrow integers."""
-    if not isinstance(tag, Narrow):
-        return Scalar(expr, tag)
-    if not tag.from_table:
-        return Scalar(folding.narrow(expr, tag.element), tag)
-    reason = f"{_OVERFLOW} {tag.element.dtype}. Convert the table's value with int() first."
-    return Scalar(folding.require(op("eq", folding.narrow(expr, tag.element), expr), expr, reason), tag)
-
-
-def wrapping(expr: Expr) -> Expr:
-    """Without the checks of `fitted`. Only low bits are to be kept, so it is all one where a result wraps."""
-    if isinstance(expr, Op) and expr.name == "require" and expr.detail.startswith(_OVERFLOW):
-        return wrapping(expr.args[1])
-    if isinstance(expr, Op) and expr.name in ("add", "sub", "mul", "and", "or", "xor", "shl"):
-        first, second = expr.args
-        return Op(expr.kind, expr.name, (wrapping(first), second if expr.name == "shl" else wrapping(second)))
-    return expr
-
-
-def _is_mask(name: str, expr: Expr, element: Kind) -> bool:
-    if not isinstance(expr, Const) or not 0 <= expr.value <= np.iinfo(element.dtype).max:
-        return False
-    return name == "and" or (name == "mod" and expr.value.bit_count() == 1)
-
-
-def _refuse_if_unsigned(tag: Tag) -> None:
-    if isinstance(tag, Narrow) and tag.from_table and tag.element.dtype.kind == "u":
-        raise Mistake(
-            f"a negative result would wrap round, because the table holds {tag.element.dtype}. "
-            "Convert its values with int() first, or make the table with dtype=int."
-        )
+def _with_singles_widened(f: Frame, name: str, a: Number, b: Number) -> tuple[Number, Number]:
+    if not (isinstance(a, Scalar) and isinstance(b, Scalar)) or (a.kind is Kind.SINGLE) == (b.kind is Kind.SINGLE):
+        return a, b
+    single, other = (a, b) if a.kind is Kind.SINGLE else (b, a)
+    if not is_python(other) or other.kind is BOOL or (name == "pow" and other is b and b.kind is INT):
+        return a, b
+    wide = narrow.widened_single(f, name, single, other, name in COMPARISONS)
+    return (wide, b) if single is a else (a, wide)
 
 
 def binary(f: Frame, name: str, a: Number, b: Number) -> Number:
+    a, b = _with_singles_widened(f, name, a, b)
     if name in COMPARISONS:
         return compare(f, name, a, b)
     if name == "pow":
@@ -157,6 +132,12 @@ def binary(f: Frame, name: str, a: Number, b: Number) -> Number:
         kind, tag = REAL, PYTHON if tag == PYTHON else None
     elif kind is BOOL and name not in ("and", "or", "xor"):
         kind = INT
+        if name == "add" and tag != PYTHON:
+            f.unit.need_python_numbers()
+            f.note_difference(
+                "the compiled step counts these truth values, but under --python NumPy takes their sum for `or`. "
+                "Put int() round each."
+            )
     is_exact = tag == PYTHON and kind is INT and isinstance(a.expr, Const) and isinstance(b.expr, Const)
     x, y = (
         side.expr if is_exact and side.kind is INT and not is_plain_enum(side) else converted(side, kind)
@@ -165,12 +146,11 @@ def binary(f: Frame, name: str, a: Number, b: Number) -> Number:
     if kind.is_real and name in ("mod", "floordiv") and not isinstance(op(name, x, y), Const):
         routine = routines.remainder if name == "mod" else routines.floor_quotient
         return Scalar(cast(scalar(f.call(routine, Scalar(x), Scalar(y))).expr, kind), tag)
-    result = op(name, wrapping(x) if isinstance(tag, Narrow) and _is_mask(name, y, tag.element) else x, y)
+    narrow.note_mask(f, name, a, b)
+    result = op(name, x, y)
     if isinstance(result, Const) and kind is INT and not is_exact:
         result = const((result.value + 2**63) % 2**64 - 2**63)
-    if name == "sub" and all(isinstance(side.tag, Narrow) and side.tag.falls for side in (a, b)):
-        _refuse_if_unsigned(tag)
-    return fitted(result, tag) if name in ("add", "sub", "mul", "shl") else Scalar(result, tag)
+    return narrow.result(f, name, result, tag, a, b)
 
 
 def compare(f: Frame, name: str, a: Number, b: Number) -> Scalar:
@@ -207,17 +187,10 @@ def unary(f: Frame, name: str, value: Number) -> Number:
     if name == "invert" and value.kind is BOOL:
         f.unit.need_python_numbers()
         if tag == PYTHON:
-            # Numba may take it for a field, where it has always meant `not`.
-            raise (Unsupported if isinstance(value.expr, Load) else Mistake)(
-                "`~` of a truth value is -1 or -2 in Python. Use `not`."
-            )
-        return Scalar(op("not", value.expr))
+            f.note_difference("the compiled step takes `~` for `not` here, but --python gives -1 or -2. Use `not`.")
+        return Scalar(op("not", value.expr), tag)
     expr = value.expr if value.kind is INT and not is_plain_enum(value) else converted(value, max(value.kind, INT))
-    if name == "neg":
-        _refuse_if_unsigned(tag)
-    if name == "invert" and isinstance(tag, Narrow):
-        return Scalar(folding.narrow(op(name, expr), tag.element), tag)
-    return Scalar(expr, tag) if name == "pos" else fitted(op(name, expr), tag)
+    return Scalar(expr, tag) if name == "pos" else narrow.result(f, name, op(name, expr), tag, value)
 
 
 def absolute(f: Frame, value: Number) -> Scalar:
@@ -225,7 +198,8 @@ def absolute(f: Frame, value: Number) -> Scalar:
         return Scalar(folding.maths("hypot", value.real, value.imag))
     if value.kind in (BOOL, UINT):
         return value
-    return fitted(op("abs", converted(value, value.kind)), PYTHON if is_python(value) else value.tag)
+    tag = PYTHON if is_python(value) else value.tag
+    return narrow.result(f, "abs", op("abs", converted(value, value.kind)), tag, value)
 
 
 def _product(a: Expr, b: Expr) -> Expr | None:
@@ -260,6 +234,8 @@ def _complex_binary(f: Frame, name: str, a: Number, b: Number) -> Complex:
 
 def _power(f: Frame, base: Number, exponent: Number) -> Number:
     power = exponent.expr.value if isinstance(exponent, Scalar) and isinstance(exponent.expr, Const) else None
+    if isinstance(exponent, Scalar) and isinstance(exponent.tag, Narrow) and not base.kind.is_real and (power or 0) > 0:
+        power = None  # the exponent's type decides that of the result
     if isinstance(base, Scalar) and isinstance(base.expr, Const) and base.tag == PYTHON and abs(power or 1e9) < 2000:
         with contextlib.suppress(ArithmeticError):
             return number(f.unit.constant(base.expr.value**power))
@@ -276,7 +252,7 @@ def _power(f: Frame, base: Number, exponent: Number) -> Number:
     kind, tag = common_type(f, base, exponent)
     if not kind.is_real:
         result = f.call(routines.integer_power, Scalar(converted(base, max(kind, INT))), Scalar(integer(exponent)))
-        return fitted(scalar(result).expr, tag)
+        return narrow.result(f, "pow", scalar(result).expr, tag, base, exponent)
     x = converted(base, kind)
     if is_whole:
         return Scalar(cast(scalar(f.call(routines.power, Scalar(x), Scalar(integer(exponent)))).expr, kind), tag)

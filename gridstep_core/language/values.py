@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -15,15 +15,21 @@ from gridstep_core.fields import enum_code
 from gridstep_core.language import folding
 from gridstep_core.language.ir import Buffer, Const, Expr, Kind, Op, Table, Var
 from gridstep_core.language.members import Path
+from gridstep_core.language.ranges import Range
 from gridstep_core.language.refusals import NotConstant, Unsupported
 
 
 class Narrow(NamedTuple):
-    """The tag of a NumPy integer of under 64 bits. One from a table may not overflow; one from a cast wraps."""
+    """The tag of a NumPy integer of under 64 bits, with the values that it can have in plain Python."""
 
     element: Kind
-    from_table: bool
-    falls: bool = False  # its table has a value below the one before, so a slope would be negative
+    span: Range
+
+    @classmethod
+    def of(cls, element: Kind) -> Narrow:
+        """Any value of that type."""
+        limits = np.iinfo(element.dtype)
+        return cls(element, Range(limits.min, limits.max))
 
 
 PYTHON = "python"  # the tag of Python's own numbers, which take on the type of a NumPy operand
@@ -137,6 +143,12 @@ class Bound:
 Value: TypeAlias = Scalar | Complex | Array | Lazy | Items | Row | Instance | Static | Bound
 Arraylike: TypeAlias = Array | Lazy
 NONE = Static(None)
+
+
+def shared_tags(tags: Iterable[Tag]) -> set[Tag]:
+    """The distinct tags of values that meet. Narrow ones that differ lose their spans, so that a loop settles."""
+    found = set(tags)
+    return {Narrow.of(tag.element) if isinstance(tag, Narrow) else tag for tag in found} if len(found) > 1 else found
 
 
 def whole(value: int) -> Scalar:
@@ -291,9 +303,9 @@ def python_value(value: Value) -> Any:
         case Scalar(expr=Const(value=number), tag=tag):
             if isinstance(tag, type):
                 return next((member for member in tag if enum_code(member) == number), number)
-            return (
-                number if tag == PYTHON else (tag.element if isinstance(tag, Narrow) else value.kind).dtype.type(number)
-            )
+            if isinstance(tag, Narrow) and Range(number, number).within(*Narrow.of(tag.element).span):
+                return tag.element.dtype.type(number)
+            return number if tag == PYTHON else value.kind.dtype.type(number)
         case Complex(real=Const(value=real), imag=Const(value=imag)):
             return complex(real, imag)
         case Items():

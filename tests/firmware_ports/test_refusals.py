@@ -9,7 +9,7 @@ from tests.firmware_ports.c_support import user_block
 TEMPLATE = """
     TABLE = np.ones(3)
     def forever(n): return forever(n - 1) if n else 0
-    CODES = np.array([1000, 800], np.uint16)
+
     def half(n):
         if n: return 1.0
     class It(Block):
@@ -47,8 +47,6 @@ def refusals(first, second="pass", precision="double", **values):
         ("x = np.array([0, 0, 0]); x += self.values", FIRST_LINE, "dtype=float"),
         ("x = [1.0]; x.append(2.0)", FIRST_LINE, "fixed size"),
         ("x = self.values; self.values = 2 * x; self.gain = x[0]", FIRST_LINE, "`.copy()`"),
-        ("self.gain = CODES[1] - CODES[self.seed]", FIRST_LINE, "uint16"),
-        ("self.gain = -CODES[self.seed]", FIRST_LINE, "uint16"),
         ("self.gain = self.seed is self.n", FIRST_LINE, "Use =="),
         ("self.gain = self.seed**-2", FIRST_LINE, "float()"),
         ("TABLE[0] = 2", FIRST_LINE, "cannot be changed"),

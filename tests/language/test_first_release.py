@@ -1,13 +1,15 @@
 """Steps that ran rightly when Numba compiled every step still do."""
 
+import numpy as np
 import pytest
 
 from gridstep import InputError
-from gridstep_core.compiler import describe_raise, run_step
+from gridstep_core.compiler import describe_raise, run_step, step_warnings
 from gridstep_core.compiler.machine import RAISED
 from gridstep_core.language.front_end import translate
 from tests.firmware_ports.c_support import user_block
 from tests.language.ways import ThreeWays
+from tests.support import run
 
 BLOCK = """
     from numba import njit
@@ -52,6 +54,11 @@ def test_numba_takes_what_only_numba_has(expression, expected):
     assert (block.y, block.fault) == (expected, 0)
 
 
+def test_recursion_that_numba_leaves_unlinked_is_refused():
+    with pytest.raises(InputError, match="recursion"):
+        stepped("factorial(3)", 0)
+
+
 def test_an_overloaded_function_with_code_of_its_own_stays_in_the_language():
     ways = ThreeWays(BLOCK.format("written(self.k)"))
     assert ways.step(k=4) and ways.compiled.block.y == 8
@@ -64,12 +71,147 @@ def test_only_a_stub_with_an_overload_is_outside_the_language():
         translate(type(record.block).step, record.members)
 
 
-def test_a_difference_in_an_unsigned_table_is_a_fault_only_if_it_is_negative():
-    ways = ThreeWays(BLOCK.format("TABLE[self.k] + (TABLE[(self.k + 1) % 4] - TABLE[self.k]) * 0.5"))
-    for k, midpoint in enumerate((550, 30500)):
-        assert ways.step(k=k) and ways.compiled.block.y == midpoint
-    ways.compiled.view("k")[...] = ways.c.view("k")[...] = 3
+def test_numba_takes_a_narrow_table_and_its_negative_difference_is_warned_of():
+    record = stepped("TABLE[self.k] * 100 + factorial(self.k)", 2)
+    assert (record.block.y, record.block.fault) == (6_000_002, 0)
+    (warning,) = step_warnings(record)
+    assert "huge" not in warning
+    (warning,) = step_warnings(user_block(BLOCK.format("TABLE[0] - TABLE[self.k] + factorial(self.k)")))
+    assert "a negative result becomes a huge number" in warning
+
+
+SMALL_TYPES = """
+    RISING, FALLING = np.array([100, 1000, 60000, 60001], np.uint16), np.array([900, 500, 20, 0], np.uint16)
+    BYTES, SIGNED = np.array([255, 7, 128, 1], np.uint8), np.array([-128, 100, 127, -3], np.int8)
+    WORDS, SINGLES = np.array([4_000_000_000, 5, 2**31, 9], np.uint32), np.array([0.1, 0.7, -2.3, 1e-3], np.float32)
+    GAIN = np.int16(300)
+
+    def scaled(x, factor): return x * factor
+
+    def total(table):
+        found = 0
+        for each in table:
+            found += each
+        return found
+
+    def crc(k):
+        c = 0x12
+        for i in range(3):
+            c = ((c << 8) ^ RISING[(c >> 8 ^ k) & 3]) & 0xFFFF
+        return c
+
+    def weighted(table):
+        found = 0.0
+        for i in range(4):
+            found += table[i] * i
+        return found
+
+    class It(Block):
+        kind = "it"
+        k: int = inlet("", "")
+        x: float = inlet("", "")
+        flag: bool = inlet("", "")
+        y: Floats = outlet("", "", shape={})
+
+        def step(self):
+            k, x = self.k, self.x
+"""
+# Each with its value at k = 2, x = 1.5 and a true flag, worked out by hand.
+DIFFERING = {
+    "RISING[k] * 100": 6_000_000,
+    "RISING[k] + RISING[k + 1]": 120_001,
+    "BYTES[k] << 8 | BYTES[1]": 32_775,
+    "(BYTES[k] << 4) & RISING[2]": 2048,
+    "np.uint16(BYTES[k] << 8)": 32_768,
+    "FALLING[k + 1] - FALLING[k]": -20,
+    "RISING[0] - RISING[k]": -59_900,
+    "-BYTES[k]": -128,
+    "(k + 1021) & ~BYTES[k]": 895,
+    "abs(SIGNED[k - 2])": 128,
+    "SIGNED[k] ** 2": 16_129,
+    "2 ** BYTES[1] * 2": 256,
+    "WORDS[k - 2] * WORDS[k - 2] >> 32": 3_725_290_298,
+    "np.int16(k + 65_000) * 100": -53_400,
+    "GAIN * 200": 60_000,
+    "sum(BYTES)": 391,
+    "SINGLES[k] * 0.1": float(np.float32(-2.3)) * 0.1,
+    "np.float32(x) / 7": 1.5 / 7,
+    "SINGLES[k - 2] > 0.1": 1,
+    "(x > 0) + (k > 0)": 2,
+    "self.flag + (x > 0)": 2,
+    "~self.flag": 0,
+}
+AGREEING = {
+    "RISING[k + 1] - RISING[k]": 1,
+    "FALLING[k - 1] - FALLING[k]": 480,
+    "FALLING[k] * 70 + 5": 1405,
+    "RISING[k] * k": 120_000,
+    "np.int64(RISING[k]) * 100": 6_000_000,
+    "(RISING[k] << 8) & 0xFFFF": 24_576,
+    "(BYTES[k] * 3) % 128": 0,
+    "np.uint8(BYTES[k] + BYTES[0])": 127,
+    "BYTES[0] & ~BYTES[k]": 127,
+    "(RISING[k] >> 8) * 200": 46_800,
+    "min(RISING[k], 600) * 100": 60_000,
+    "(RISING if self.flag else FALLING)[k] // 7": 8571,
+    "BYTES.sum()": 391,
+    "crc(k)": 0x6064,
+    "weighted(FALLING)": 540,
+    "SINGLES[k] * x": float(np.float32(-2.3)) * 1.5,
+    "SINGLES[k] * SINGLES[0]": float(np.float32(-2.3) * np.float32(0.1)),
+    "SINGLES[k] < 0": 1,
+    "int(x > 0) + (k > 0)": 2,
+    "self.flag + self.flag": 2,
+    "~(x > 0)": 0,
+}
+
+
+def with_lines(expressions):
+    lines = (f"            self.y[{place}] = {each}\n" for place, each in enumerate(expressions))
+    return SMALL_TYPES.format(len(expressions)) + "".join(lines)
+
+
+def test_small_types_are_computed_in_64_bits_and_each_line_that_plain_python_gets_wrong_is_warned_of():
+    cases = DIFFERING | AGREEING
+    ways = ThreeWays(with_lines(cases))
+    for way in (ways.python, ways.compiled, ways.c):
+        way.view("k")[...], way.view("x")[...], way.view("flag")[...] = 2, 1.5, True
     run_step(ways.compiled)()
     ways.c.step()
-    assert ways.compiled.view("fault") == ways.c.view("fault") == RAISED
-    assert "does not fit the table's uint16" in describe_raise(ways.compiled)
+    with np.errstate(all="ignore"):
+        ways.python.block.step()
+    for way in (ways.compiled, ways.c):
+        assert dict(zip(cases, way.view("y"), strict=True)) == cases
+    assert [case for case, y in zip(cases, ways.python.view("y"), strict=True) if y != cases[case]] == list(DIFFERING)
+    assert [warning.partition("] = ")[2] for warning in step_warnings(ways.compiled)] == list(DIFFERING)
+
+
+@pytest.mark.parametrize(
+    ("expression", "line", "expected"),
+    [("total(BYTES)", "found += each", 391), ("scaled(RISING[k], 700)", "return x * factor", 70_000)],
+)
+def test_a_warning_names_the_line_in_a_helper(expression, line, expected):
+    record = user_block(with_lines([expression]))
+    run_step(record)()
+    (warning,) = step_warnings(record)
+    assert warning.endswith(line) and record.block.y[0] == expected
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("python", [False, True])
+def test_a_run_warns_of_the_line_where_it_now_stands(python):
+    scenario = {"run": {"step": "1 ms", "duration": "2 ms"}, "blocks": {"it": {"kind": "it", "file": "blocks.py"}}}
+    scenario["blocks"]["it"] |= {"k": 0, "x": 0, "flag": False}
+    source = with_lines(["FALLING[k] * 100"])
+    for blank_lines in (0, 3):
+        user_block("\n" * blank_lines + source)
+        with pytest.warns(UserWarning, match=rf"blocks.py:{source.count(chr(10)) + blank_lines}: .*uint16.*np.int64"):
+            assert run(scenario, python=python).summary["notes"]
+
+
+def test_one_and_minus_one_have_negative_powers():
+    ways = ThreeWays(BLOCK.format("(-1) ** int(self.k) + 10 * 1 ** int(self.k)"))
+    for k in (-3, -2, 0, 5, -(2**40)):
+        assert ways.step(k=k) and ways.compiled.block.y == (9 if k % 2 else 11)
+    assert stepped("(-1) ** self.k", -3).block.y == -1
+    assert stepped("2 ** self.k", -3).block.fault == RAISED

@@ -116,8 +116,8 @@ any(each > 1 for each in v), all(v > -1), sum(a * b for a, b in zip(v, m[0])), m
 n in (1, 2), x in v, n not in [0, -1], float(x > 0), float(flag), int(flag) + flag, flag is True, round(x, 2), len(m)
 Pair(x).length(), Pair(q=x, d=1).d, GAINS["fast"] * x, DELAYS[self.mode], Level.HIGH * n, (lambda a: a * x)(3)
 int(CODES[n % 4]) - 900, CODES[n % 4] * x, CODES[n % 4] >> 2, CODES.sum()
-SINGLES[n % 3] * 0.3, SINGLES[1] * x, SINGLES * v[:3]
-np.uint8(n % 7) + np.uint8(253), n << (n + 62), n >> 70, 10.0**n, 10**-2, 2 ** abs(n)
+SINGLES[n % 3] * np.float32(0.3), SINGLES[1] * x, SINGLES * v[:3]
+np.uint8(np.uint8(n % 7) + np.uint8(253)), n << (n + 62), n >> 70, 10.0**n, 10**-2, 2 ** abs(n)
 math.gcd(n, 6), math.log(4 + x * x, 2)
 np.insert(v[:-1], 0, x), np.insert(v, n, [x, 1]), np.delete(v, n), np.take(m, [0, 5]), np.flipud(m) + np.fliplr(m)
 np.triu(m) - np.tril(m, -1), np.trapezoid(v, dx=0.1), np.digitize(v, GRID), np.split(v, 2)[1], np.split(v, [1])[1]

@@ -353,16 +353,6 @@ def test_a_fault_names_the_authors_line_and_its_reason():
     assert describe_raise(record).endswith("blocks.py:12: the matrix is singular.")
 
 
-def test_a_result_that_a_narrow_table_cannot_hold_is_a_fault():
-    source = SIMPLE.replace("SHARED = Box()", "CODES = np.array([100, 300], np.int16)")
-    record = user_block(source.format("pass", "self.y = CODES[self.seed] * 200"))
-    for place, fault in ((0, 0), (1, -1)):
-        record.block.seed = place
-        run_step(record)()
-        assert (record.block.y, record.block.fault) == (20000, fault)
-    assert "does not fit the table's int16" in describe_raise(record)
-
-
 def test_an_outlet_starts_apart_from_its_safe_value():
     source = """
         class It(Block):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from gridstep_core.language import array_routines, arrays, branching, folding, indexing, routines, scalars
+from gridstep_core.language import array_routines, arrays, branching, folding, indexing, narrow, routines, scalars
 from gridstep_core.language.folding import const, op
 from gridstep_core.language.frame import Frame
 from gridstep_core.language.ir import KINDS, Const, Expr, Kind, Op
@@ -260,7 +260,10 @@ def convert(f: Frame, value: Number, dtype: np.dtype[Any]) -> Number:
     expr: Expr = scalars.converted(value, kind.loaded, f.checked)
     if kind < Kind.POINTER:
         return Scalar(expr)
-    return Scalar(folding.narrow(scalars.wrapping(expr), kind), Narrow(kind, from_table=False))
+    tag = Narrow.of(kind)
+    span = tag.span if value.kind.is_real else narrow.span_of(f, scalars.scalar(value))
+    narrow.keep_low_bits(f, expr, 8 * dtype.itemsize)
+    return Scalar(folding.narrow(expr, kind), Narrow(kind, span) if span.within(*tag.span) else tag)
 
 
 def _register_cast(dtype: np.dtype[Any]) -> None:
@@ -285,5 +288,5 @@ def _bits(f: Frame, a: Value, dtype: Value) -> Value:
     if given.dtype.itemsize != kind.dtype.itemsize or kind is Kind.POINTER:
         raise Unsupported("a number can only be viewed as another of the same size.")
     return Scalar(
-        Op(kind.loaded, "bits", (value.expr,), (given, kind)), Narrow(kind, False) if kind > Kind.POINTER else None
+        Op(kind.loaded, "bits", (value.expr,), (given, kind)), Narrow.of(kind) if kind > Kind.POINTER else None
     )

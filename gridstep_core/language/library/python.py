@@ -9,7 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gridstep_core.language import arrays, composed_routines, expressions, folding, iteration, routines, scalars, unions
+from gridstep_core.language import (
+    arrays,
+    composed_routines,
+    expressions,
+    folding,
+    iteration,
+    narrow,
+    ranges,
+    routines,
+    scalars,
+    unions,
+)
 from gridstep_core.language.folding import cast, const, op
 from gridstep_core.language.frame import Frame
 from gridstep_core.language.ir import Expr, Kind, Op
@@ -23,6 +34,7 @@ from gridstep_core.language.values import (
     Instance,
     Items,
     Lazy,
+    Narrow,
     Number,
     Scalar,
     Static,
@@ -182,7 +194,11 @@ def extreme(f: Frame, name: str, a: Number, b: Number, as_numpy: bool = False) -
     kind, tag = scalars.common_type(f, x, y)
     if kind is Kind.SINGLE and x.kind is not y.kind and not as_numpy:  # Python gives one of the two as it is
         kind, tag = Kind.REAL, None
-    return Scalar(op(name, scalars.converted(x, kind), scalars.converted(y, kind)), x.tag if x.tag == y.tag else tag)
+    chosen = op(name, scalars.converted(x, kind), scalars.converted(y, kind))
+    if isinstance(tag, Narrow):
+        span = ranges.result_of(name, narrow.span_of(f, x), narrow.span_of(f, y))
+        return Scalar(chosen, tag._replace(span=span) if span.within(*tag.span) else tag)
+    return Scalar(chosen, x.tag if x.tag == y.tag else tag)
 
 
 def _register_extreme(function: Callable[..., object], routine: Callable[..., object]) -> None:
