@@ -256,7 +256,7 @@ class Frame(abc.ABC):
                     self.scope[name] = Unusable(
                         f"'{name}' stands for an array that was overwritten in line {self.where.line}. "
                         "To keep the earlier values, take a `.copy()` where it gets them.",
-                        Mistake,
+                        Unsupported if origins & array.copy_of and not as_a_whole else Mistake,
                     )
 
     def writable(self, array: Array) -> Array:
@@ -265,7 +265,7 @@ class Frame(abc.ABC):
         if array.kept_as:
             raise Mistake("in Python this changes the state that the array was assigned to too. Assign a `.copy()`.")
         if array.copy_of:
-            raise Mistake(
+            raise Unsupported(  # Numba can take it if it is one of two views
                 "this array may be a new one or a view of another, so it cannot be changed in place. "
                 "Take a `.copy()` where it is first assigned, or change it with `[:] =` throughout."
             )

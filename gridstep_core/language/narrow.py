@@ -11,7 +11,7 @@ from gridstep_core.language import folding, ranges
 from gridstep_core.language.frame import Frame
 from gridstep_core.language.ir import Const, Difference, Expr, Kind, Load, Op, Table
 from gridstep_core.language.ranges import Range
-from gridstep_core.language.values import Narrow, Scalar, Tag
+from gridstep_core.language.values import PYTHON, Narrow, Scalar, Tag
 
 _KEEP_LOW_BITS = ("add", "sub", "mul", "neg", "invert", "and", "or", "xor", "shl")
 
@@ -107,6 +107,21 @@ def note_mask(f: Frame, name: str, a: Scalar, b: Scalar) -> None:
         is_sure = low >= 0 and not any(each in f.differences for each in _sources_of_low_bits(mask.expr))
         if is_sure and (name == "and" or (low == high and high.bit_count() == 1)):
             keep_low_bits(f, value.expr, (high - (name == "mod")).bit_length())
+
+
+def is_signed(f: Frame, name: str, a: Scalar, b: Scalar) -> bool:
+    """Whether arithmetic on a `uint64` and one of Python's integers may have a negative result."""
+    other = a if b.kind is Kind.UINT else b
+    if other.tag != PYTHON or other.kind is not Kind.INT or name not in ("add", "sub", "mul", "floordiv", "mod"):
+        return False
+    low, high = span_of(f, other)
+    if high > ranges.MOST or not (name == "sub" or (low == high and low < 0)):
+        return False
+    f.note_difference(
+        "the compiled step gives this a sign, but under --python NumPy has none for a uint64. "
+        "Put np.int64() round the unsigned value, or np.uint64() round the other."
+    )
+    return True
 
 
 def widened_single(f: Frame, name: str, single: Scalar, other: Scalar, is_comparison: bool) -> Scalar:

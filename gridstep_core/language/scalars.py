@@ -138,6 +138,8 @@ def binary(f: Frame, name: str, a: Number, b: Number) -> Number:
                 "the compiled step counts these truth values, but under --python NumPy takes their sum for `or`. "
                 "Put int() round each."
             )
+    elif kind is UINT and a.kind is not b.kind and narrow.is_signed(f, name, a, b):
+        kind, tag = INT, PYTHON  # so it is unsigned again where it meets an unsigned value
     is_exact = tag == PYTHON and kind is INT and isinstance(a.expr, Const) and isinstance(b.expr, Const)
     x, y = (
         side.expr if is_exact and side.kind is INT and not is_plain_enum(side) else converted(side, kind)
@@ -242,7 +244,9 @@ def _power(f: Frame, base: Number, exponent: Number) -> Number:
     is_whole = isinstance(exponent, Scalar) and not exponent.kind.is_real
     if isinstance(base, Scalar) and (not is_whole or (power or 0) < 0) and not base.kind.is_real:
         if is_whole and not is_python(base):
-            raise Mistake("NumPy refuses a negative power of an integer. Convert the base with float() first.")
+            f.note_difference(
+                "--python raises at a negative power of an integer. Put float() round the base."
+            )
         base = Scalar(real(base), PYTHON if is_python(base) else None)
     if power is not None and abs(power) <= _LONGEST_UNROLLED_POWER and (is_whole or power in (-1, 1, 2)):
         return _unrolled_power(f, base, int(power))
@@ -282,4 +286,7 @@ def identical(f: Frame, a: Scalar, b: Scalar) -> Scalar:
         if a.tag == b.tag == PYTHON:
             return Scalar(op("eq", a.expr, b.expr), PYTHON)
         raise Unsupported("this truth value is NumPy's, which never `is` True or False. Put bool() round it.")
+    if a.kind is b.kind and not isinstance(a.tag, type) and not isinstance(b.tag, type):
+        f.note_difference("the compiled step compares these numbers, but under --python `is` does not. Use ==.")
+        return Scalar(op("eq", a.expr, b.expr), PYTHON)
     raise Mistake("`is` compares two members of an enum, or a value with None, True or False. Use == for numbers.")

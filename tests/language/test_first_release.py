@@ -54,6 +54,21 @@ def test_numba_takes_what_only_numba_has(expression, expected):
     assert (block.y, block.fault) == (expected, 0)
 
 
+def test_numba_takes_a_name_for_a_row_or_a_column():
+    source = """
+        class It(Block):
+            kind = "it"
+            m: Floats = state("", "", shape=(2, 3))
+
+            def step(self):
+                line = self.m[0] if self.t > 0 else self.m[:, 1]
+                self.m[0, 1] = 4
+                line[1] = line[0] + 1
+    """
+    run_step(record := user_block(source))()
+    assert record.block.m.tolist() == [[0, 4, 0], [0, 5, 0]]
+
+
 def test_recursion_that_numba_leaves_unlinked_is_refused():
     with pytest.raises(InputError, match="recursion"):
         stepped("factorial(3)", 0)
@@ -140,6 +155,8 @@ DIFFERING = {
     "(x > 0) + (k > 0)": 2,
     "self.flag + (x > 0)": 2,
     "~self.flag": 0,
+    "np.uint64(k) - 5": -3,
+    "k is self.k": 1,
 }
 AGREEING = {
     "RISING[k + 1] - RISING[k]": 1,
@@ -155,6 +172,7 @@ AGREEING = {
     "min(RISING[k], 600) * 100": 60_000,
     "(RISING if self.flag else FALLING)[k] // 7": 8571,
     "BYTES.sum()": 391,
+    "np.uint64(k) * 3 + 1": 7,
     "crc(k)": 0x6064,
     "weighted(FALLING)": 540,
     "SINGLES[k] * x": float(np.float32(-2.3)) * 1.5,
@@ -214,4 +232,5 @@ def test_one_and_minus_one_have_negative_powers():
     for k in (-3, -2, 0, 5, -(2**40)):
         assert ways.step(k=k) and ways.compiled.block.y == (9 if k % 2 else 11)
     assert stepped("(-1) ** self.k", -3).block.y == -1
+    assert stepped("self.k**-1 + np.uint64(3) * -2", -1).block.y == -7
     assert stepped("2 ** self.k", -3).block.fault == RAISED
