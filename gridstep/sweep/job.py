@@ -28,6 +28,7 @@ from gridstep_core.choices import choices_of
 from gridstep_core.errors import Fault, GridstepError, InputError, Problems
 
 _TRIAL_CASES = 12
+_SALT = "0.1.0"  # the first release hashed its version, and the sweeps that it began must still be known
 
 
 @dataclass(frozen=True)
@@ -42,12 +43,12 @@ class Job:
     choices: dict[str, dict[int, str]]  # the names of the values, for figures that are an enum's or a switch's
 
     def fingerprint(self, plan: Plan) -> str:
-        """Hash all that decides the outcome of a case. The folder may move, and the samples may grow."""
+        """Hash all that decides a case's outcome. The folder may move, the samples grow and Gridstep be updated."""
         contents = {
             os.path.relpath(n, self.path.parent): hashlib.sha256(data).digest() for n, data in self.files.items()
         }
         axes = [(axis.field, axis.text) for axis in plan.axes]
-        described = (self.version, sorted(contents.items()), self.fixed, list(map(str, self.measures)), axes, plan.seed)
+        described = (_SALT, sorted(contents.items()), self.fixed, list(map(str, self.measures)), axes, plan.seed)
         return hashlib.sha256(repr(described).encode()).hexdigest()
 
 

@@ -19,12 +19,23 @@ JOURNAL_FILE, TABLE_FILE, PLOT_FILE = "sweep.jsonl", "sweep.csv", "sweep.html"
 
 
 class Journal:
-    def __init__(self, file: BinaryIO, path: Path) -> None:
-        self._file, self._path = file, path
+    def __init__(self, file: BinaryIO, path: Path, version: str) -> None:
+        self._file, self._path, self._version = file, path, version
         self.outcomes: dict[int, Outcome] = {}
+        self._inherited: set[int] = set()
+
+    @property
+    def warning(self) -> str | None:
+        """A later version may have corrected a model, so its user should know which cases it did not run."""
+        if not self._inherited:
+            return None
+        return (
+            f"{self._path.parent}: another version of Gridstep ran {len(self._inherited)} of these cases. "
+            "They are kept; add --overwrite to run all with this one."
+        )
 
     def add(self, number: int, outcome: Outcome) -> None:
-        self._append({"case": number, **outcome})
+        self._append({"case": number, **outcome, "version": self._version})
         self.outcomes[number] = outcome
 
     def _append(self, entry: dict[str, Any]) -> None:
@@ -45,14 +56,17 @@ class Journal:
             return
         if not lines or _parse(lines[0]) != header:
             raise InputError(
-                f"{self._path.parent} holds a sweep with other files or options, or by another version; "
+                f"{self._path.parent} holds a sweep with other files or options, or in a later format; "
                 "choose another folder, or add --overwrite to start afresh."
             )
         self._file.truncate(self._file.tell() - len(unfinished))
         # A damaged line, or a case that the machine kept from ending, is run again.
         for entry in map(_parse, lines[1:]):
+            version = entry.pop("version", None) if isinstance(entry, dict) else None  # the first release wrote none
             if _is_outcome(entry) and entry["status"] != "error":
-                self.outcomes[entry.pop("case")] = entry
+                self.outcomes[number := entry.pop("case")] = entry
+                if version != self._version:
+                    self._inherited.add(number)
 
 
 def _parse(line: bytes) -> Any:
@@ -68,7 +82,7 @@ def _is_outcome(entry: Any) -> bool:
 
 
 @contextlib.contextmanager
-def open_journal(directory: Path, fingerprint: str, overwrite: bool) -> Iterator[Journal]:
+def open_journal(directory: Path, fingerprint: str, version: str, overwrite: bool) -> Iterator[Journal]:
     path = directory / JOURNAL_FILE
     if not (overwrite or os.path.lexists(path)) and any(
         os.path.lexists(directory / n) for n in (TABLE_FILE, PLOT_FILE)
@@ -79,7 +93,7 @@ def open_journal(directory: Path, fingerprint: str, overwrite: bool) -> Iterator
             directory.mkdir(parents=True, exist_ok=True)
             file = stack.enter_context(path.open("a+b", buffering=0))
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            journal = Journal(file, path)
+            journal = Journal(file, path, version)
             journal._take_up(fingerprint, overwrite)
             for name in (TABLE_FILE, PLOT_FILE) if overwrite else ():
                 (directory / name).unlink(missing_ok=True)

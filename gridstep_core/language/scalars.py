@@ -244,9 +244,7 @@ def _power(f: Frame, base: Number, exponent: Number) -> Number:
     is_whole = isinstance(exponent, Scalar) and not exponent.kind.is_real
     if isinstance(base, Scalar) and (not is_whole or (power or 0) < 0) and not base.kind.is_real:
         if is_whole and not is_python(base):
-            f.note_difference(
-                "--python raises at a negative power of an integer. Put float() round the base."
-            )
+            f.note_difference("--python raises at a negative power of an integer. Put float() round the base.")
         base = Scalar(real(base), PYTHON if is_python(base) else None)
     if power is not None and abs(power) <= _LONGEST_UNROLLED_POWER and (is_whole or power in (-1, 1, 2)):
         return _unrolled_power(f, base, int(power))

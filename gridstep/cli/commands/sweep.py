@@ -78,7 +78,9 @@ def sweep(
     fingerprint = job.fingerprint(plan)
     directory = out or Path("results", f"{job.path.stem}-sweep-{fingerprint[:8]}")
 
-    with open_journal(directory, fingerprint, overwrite) as journal:
+    with open_journal(directory, fingerprint, job.version, overwrite) as journal:
+        if journal.warning:
+            terminal.warn(journal.warning)
         numbers = [number for number in range(plan.case_count) if number not in journal.outcomes]
         if scheduler and numbers:
             outcomes = cluster.run_on_cluster(job, plan, numbers, scheduler, timeout_s, terminal.warn)

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from gridstep import InputError
 from gridstep.cli.app import app
 from tests.browser import open_page
-from tests.support import GRIDSTEP, cli, cli_json, write
+from tests.support import GRIDSTEP, ROOT, cli, cli_json, write
 
 SIX = ("--vary", "scale.gain=1,2,3,4,5,6", "--out", "out")
 
@@ -115,6 +115,20 @@ def test_an_interrupted_sweep_goes_on_where_it_was(case, number):
     sweep(case, *SIX, "--workers=1")
     assert outputs() == [30, 60, 90, 120, 150, 180]
     assert [len(starts(gain)) for gain in range(1, 7)] == [1, 1, 1, 2, 1, 1]
+
+
+def test_a_sweep_that_the_first_release_began_goes_on_after_an_update(monkeypatch):
+    Path("out").mkdir()
+    figures = {"final(tie.i)": 123.0}  # which no run gives
+    lines = [{"format": 1, "fingerprint": "69cd4716747c3cf6221e51bb945eb9605d7497ef0b3892ac80fe7dddb00d0db2"}]
+    lines.append({"case": 0, "status": "passed", "message": "", "figures": figures})
+    write("out/sweep.jsonl", "".join(f"{json.dumps(line)}\n" for line in lines))
+    arguments = ["sweep", str(ROOT / "tests/formats/1/scenario.toml"), "--vary", "pump.power=1 kW,2 kW"]
+    arguments += ["--measure", "final(tie.i)", "--workers=1", "--out", "out"]
+    assert "another version of Gridstep ran 1 of" in cli(*arguments).stderr
+    assert [float(row["final(tie.i)"]) for row in table()] == pytest.approx([123, 20])
+    monkeypatch.setattr("gridstep.sweep.job.importlib.metadata.version", lambda name: "99.0")
+    assert "another version of Gridstep ran 2 of" in CliRunner().invoke(app, arguments).stderr
 
 
 def test_a_killed_worker_and_an_edit_in_mid_sweep_change_nothing(case):
