@@ -18,7 +18,6 @@ FLOW, PRICE = 1, 2  # of a message; only the gradient steps send a price
 WIDTH = FLOW + 1 + TRACKING_WIDTH
 _MIN_CURVATURE = 0.01  # of the penalty
 _MIN_PRICE_SPAN = 0.5  # for the default penalty, an offer's price rises by at least this over its range, in pu
-_MIN_STIFFNESS = 0.5  # of a line's curve, in pu of the penalty; a negative price would reward losses without end
 
 
 class NodalPrices(RadialAgent):
@@ -75,7 +74,8 @@ class NodalPrices(RadialAgent):
         if self.age[slot] == 0.0:
             disagreement = relax_towards(self.auxiliary[slot], self.inbox[slot], FLOW, self.relaxation)
         # The bus buys half of the loss c x^2, so an inflow x costs it price * c * x more at the margin.
-        stiffness = max(1.0 + self.price / self.price_scale * loss_coefficient / self.penalty, _MIN_STIFFNESS)
+        # A negative price would reward losses, and that problem is not convex.
+        stiffness = 1.0 + max(self.price, 0.0) / self.price_scale * loss_coefficient / self.penalty
         set_curve(curve, self.auxiliary[slot, FLOW] / stiffness, 1.0 / (self.penalty * stiffness), -limit, limit)
         return disagreement
 

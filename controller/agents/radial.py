@@ -182,6 +182,12 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         tables = [group_by_member(group, elements) for elements in (network.lines, network.loads, network.shunts)]
         if rated := [line.name for here in tables[0] for line in here if is_limited(line.current_limit)]:
             group.warnings.append(f"{cls.kind} does not keep the current_limit of {rated[0]}; give it a `limit` in W.")
+        members = {member.bus for member in group.members}
+        if drooping := [unit.name for unit in network.units if unit.bus in members and unit.p_droop]:
+            group.warnings.append(
+                f"the voltage drops of the lines make {drooping[0]}, under p_droop, miss its planned power, "
+                f"which {cls.kind} does not correct; use dc_opf."
+            )
         for attachment, units in zip(attachments, group_by_member(group, network.units), strict=True):
             for row, unit in enumerate(units):
                 set_row(cls, attachment, row, forming=forms_grid(unit))

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.agents.runs import run_agents
+from benchmarks.agents.runs import build, run_agents
 from tests.controller.agents import lossy
 
 
@@ -39,3 +39,18 @@ def test_the_base_power_does_not_change_when_a_plan_for_revenue_is_applied(facto
         for base in ({}, {"power_scale": factor * demand})
     )
     assert usual.max() > demand and scaled == pytest.approx(usual, abs=1e-8 * demand)
+
+
+def test_negative_prices_converge():
+    tables = lossy.feeder(1, 10, "dc")
+    for unit in tables["generators"].values():
+        unit["cost_linear"] *= -1
+    outcome = run_agents(tables, "nodal_prices", 4000, plant_every=10)
+    assert outcome["agents_bus0.price"] < 0 and outcome.traces["agents.converged"][-1000:].all()
+
+
+def test_a_unit_under_dc_droop_is_warned_of():
+    tables = lossy.feeder(1, 5, "dc") | {"controls": {"market": {"kind": "nodal_prices"}}}
+    assert not any("p_droop" in warning for warning in build(1, 0.01, tables).warnings)
+    tables["generators"]["gen0"] |= {"control": "droop", "droop": 0, "p_droop": 1e-4}
+    assert sum("gen0, under p_droop, miss its planned" in warning for warning in build(1, 0.01, tables).warnings) == 1
