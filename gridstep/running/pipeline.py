@@ -177,10 +177,3 @@ def _warnings_of_steps(program: Program) -> list[str]:
     records = {(type(task.record.block), task.record.dtype): task.record for task in program.tasks}
     own = (record for (owner, _), record in records.items() if owner.__module__.partition(".")[0] not in _SHIPPED)
     return list(dict.fromkeys(note for record in own for note in step_warnings(record)))
-
-
-def execute(
-    scenario: Scenario, program: Program, directory: Path, on_poll: Callable[[Runner], None] = lambda runner: None
-) -> Result:
-    """Run a program that the caller has compiled, and perhaps altered."""
-    return Execution(scenario, program, directory, on_poll).run()

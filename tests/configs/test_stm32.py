@@ -8,7 +8,7 @@ import pytest
 
 from firmware_ports.generator import Precision, generate
 from firmware_ports.native import NativeBlock, NativeModule
-from gridstep.running.pipeline import compile_scenario, execute
+from gridstep.running.pipeline import run_scenario
 from gridstep.scenario.build import load_scenario
 from gridstep.scenario.links_section import pick_link
 from gridstep_core.fields import Role
@@ -69,7 +69,7 @@ def test_after_an_hour_of_phase_angle_in_single_precision_the_loop_still_passes(
         if field.role is Role.STATE:
             record.view(name)[...] = aged.view(name)
     assert record.block.started
-    result = execute(scenario, compile_scenario(scenario), tmp_path)
+    result = run_scenario(scenario)
     assert result.passed and len(result.checks) == 5, result.checks
     lead_rad = np.angle(1j * (result["mpc.i_ref"][:, 0] @ np.exp(-2j * np.pi * 60 * result.t)))
     assert abs(lead_rad) < 1e-4

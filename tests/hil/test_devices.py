@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gridstep.running.pipeline import compile_scenario, execute
+from gridstep.running.pipeline import run_scenario
 from gridstep.scenario.build import load_scenario
 from gridstep.scenario.links_section import pick_link
 from gridstep_core.errors import Fault
@@ -49,7 +49,7 @@ def test_a_started_device_that_dies_ends_the_run_with_safe_values():
         if runner.steps_done > 10 and not device.failure():
             device._process.kill()
 
-    result = execute(scenario, compile_scenario(scenario), Path(), kill)
+    result = run_scenario(scenario, on_poll=kill)
     assert result.status == "fault" and "the device's process was killed by signal 9" in result.summary["message"]
     assert (result.final["pi.u"], result.final["pi.enable"]) == (-0.25, False)
 
