@@ -52,6 +52,7 @@ class Script:
     def __init__(self, text: str) -> None:
         self.fields: dict[str, Any] = {}
         self.row_lines: dict[str, list[int]] = {}
+        self.substructures: set[str] = set()  # members that are structures themselves; they are not read
         self._structure = "mpc"
         self._names: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf}
         self._names |= {"true": 1.0, "false": 0.0}
@@ -104,6 +105,10 @@ class Script:
             self._names |= zip(re.findall(r"[\w~]+", index[1]), _INDEX_FUNCTIONS[index[2]], strict=False)
         elif text := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*(['\"{{].*['\"}}])", statement, re.DOTALL):
             self.fields[text[1]] = text[2][1:-1]
+        elif (nested := re.match(rf"{self._structure}\.(\w+)(?:\.\w+)+\s*=", statement)) and nested[
+            1
+        ] not in self.fields:
+            self.substructures.add(nested[1])  # such as mpc.reserves, which cannot change the network
         elif statement not in ("end", "endfunction"):
             target, _, expression = statement.partition("=")
             try:

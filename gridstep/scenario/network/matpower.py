@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gridstep.scenario.network.case_costs import LARGEST, MEGA, read_cost
 from gridstep.scenario.network.case_text import read_case_text
 from gridstep.scenario.network.entries import Entry
 from gridstep.scenario.network.matlab import Script
@@ -25,11 +26,12 @@ _COLUMNS = {"bus": 13, "gen": 10, "branch": 11, "dcline": 17}
 # The columns that a power flow needs. The others are limits, costs, results, or of no use here.
 _NEEDED = {"bus": (0, 1, 2, 3, 4, 5, 7, 8, 9), "gen": (0, 7), "branch": (0, 1, 2, 3, 4, 8, 9, 10)}
 _NEEDED["dcline"] = (0, 1, 2, 3, 15, 16)
-_SMALLEST, _LARGEST = 1e-30, 1e15
+_UNBOUNDED = {"gen": (7,), "branch": (2, 3, 10)}  # a status, and the impedance of a branch that is as good as open
+_EXTENSIONS = {"reserves": "reserves", "if": "interface limits", "softlims": "soft limits"}
+_SMALLEST = 1e-30
 _MAX_WARNINGS = 8
 _PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _VOLTAGE_IF_NONE = 100e3  # some cases are in per unit alone
-_MEGA, _HOUR_S = 1e6, 3600.0
 
 
 def find_case(name: str, beside: Path) -> Path:
@@ -53,7 +55,7 @@ class Case:
         self._label, self._omega = label, 2 * math.pi * frequency_hz
         self._problems, self._data = Problems(), CaseData()
         self._check_shape()
-        self.base_power = float(np.ravel(self._script.fields["baseMVA"])[0]) * _MEGA
+        self.base_power = float(np.ravel(self._script.fields["baseMVA"])[0]) * MEGA
         self.entries: dict[str, Entry] = {}
         self._buses: dict[float, list[float]] = {}
         self._regulators: dict[float, list[str]] = {}  # the units in service that hold each bus's voltage
@@ -74,6 +76,8 @@ class Case:
             for data in self._data.unusable
             if data.element in network.elements and not network.elements[data.element].given.intersection(data.keys)
         ]
+        if np.size(self._script.fields.get("bus3p", ())):
+            self._data.warnings.append(f"{self._label}: its three-phase part, from mpc.bus3p on, is not read.")
         for number in self._unheld:
             self._replace_reference(network, f"bus{number:.0f}")
 
@@ -96,6 +100,7 @@ class Case:
         gen, costs = (self._script.fields.get(name, "") for name in ("gen", "gencost"))
         found = {"costs of reactive power": np.ndim(costs) == 2 and len(costs) > len(gen)}
         found["additional constraints and costs (A and N)"] = bool(self._script.fields.keys() & {"A", "N"})
+        found |= {what: name in self._script.substructures for name, what in _EXTENSIONS.items()}
         return [what for what, is_there in found.items() if is_there]
 
     def _check_shape(self) -> None:
@@ -106,7 +111,7 @@ class Case:
         if isinstance(base, str) or np.size(base) != 1 or not 1e-9 < base < 1e9:
             problems.add("mpc.baseMVA", "missing or not above zero; a MATPOWER case needs it.")
         for name, columns in _COLUMNS.items():
-            is_absent = name == "dcline" and not np.size(fields.get(name, ()))
+            is_absent = name == "dcline" and not (np.size(value := fields.get(name, 0)) and np.ndim(value))
             if not is_absent and (np.ndim(fields.get(name, 0)) != 2 or fields[name].shape[1] < columns):
                 problems.add(f"mpc.{name}", f"a MATPOWER case needs this matrix, with at least {columns} columns.")
         problems.raise_any()
@@ -118,10 +123,12 @@ class Case:
         rows, lines = self._script.fields[matrix].tolist(), self._script.row_lines.get(matrix, [])
         for index, row in enumerate(rows):
             where = f"line {lines[index]}" if len(lines) == len(rows) else f"mpc.{matrix}, row {index + 1}"
+            for column in _UNBOUNDED.get(matrix, ()):
+                row[column] = math.copysign(LARGEST, row[column]) if abs(row[column]) > LARGEST else row[column]
             needed = [row[column] for column in _NEEDED.get(matrix, ())]
             if any(map(math.isnan, needed)):
                 self._problems.add(where, "a value in this row is not a number.")
-            elif any(abs(value) > _LARGEST for value in needed):
+            elif any(abs(value) > LARGEST for value in needed):
                 self._problems.add(where, "a value in this row is far too large; correct it.")
             else:  # what is next to zero would overflow as a divisor
                 yield index + 1, where, [0.0 if abs(value) < _SMALLEST else value for value in row]
@@ -138,7 +145,7 @@ class Case:
         """A lower and an upper limit. A power flow needs neither, so a wrong pair is left out and remembered."""
         (low_key, low), (high_key, high) = limits.items()
         entry = self.entries[name]
-        if low <= high and (low_key != "v_min" or low >= 0):
+        if low <= high and low < math.inf and high > -math.inf and (low_key != "v_min" or low >= 0):
             entry.table |= limits
             return
         message = f"{entry.where(name)}: {low_key} and {high_key} are no range; correct them in the case."
@@ -171,17 +178,17 @@ class Case:
             if highest:
                 self._add_limits(bus, v_min=lowest * voltage, v_max=float(as_finite(highest * voltage)))
             if p or q:
-                self._add(f"load{number:.0f}", Load, where, bus=bus, power=p * _MEGA, reactive_power=q * _MEGA)
+                self._add(f"load{number:.0f}", Load, where, bus=bus, power=p * MEGA, reactive_power=q * MEGA)
             if g or b:
-                susceptance = b * _MEGA / voltage**2
+                susceptance = b * MEGA / voltage**2
                 table = self.entries[self._add(f"shunt{number:.0f}", Shunt, where, bus=bus)].table
-                table |= {"resistance": voltage**2 / (g * _MEGA)} if g else {}
+                table |= {"resistance": voltage**2 / (g * MEGA)} if g else {}
                 table |= {"capacitance": susceptance / self._omega} if b > 0 else {}
                 table |= {"inductance": -1 / (susceptance * self._omega)} if b < 0 else {}
 
     def _add_unit(self, name: str, where: str, number: float, is_online: bool, *values: float) -> Entry:
         """`values` are p, q, p_min, p_max, q_min and q_max, in MW and Mvar."""
-        p, q, p_min, p_max, q_min, q_max = as_finite(np.clip(values, -LARGE, LARGE) * _MEGA).tolist()
+        p, q, p_min, p_max, q_min, q_max = as_finite(np.clip(values, -LARGE, LARGE) * MEGA).tolist()
         entry = self.entries[self._add(name, Generator, where, bus=f"bus{number:.0f}", online=is_online)]
         entry.table |= {key: x for key, x in (("p_set", p), ("q_set", q)) if is_online or not math.isnan(x)}
         self._add_limits(name, is_online, p_min=p_min, p_max=p_max)
@@ -191,7 +198,7 @@ class Case:
     def _regulate(self, name: str, number: float, magnitude: float) -> None:
         table = self.entries[name].table
         table["control"] = "voltage"
-        if table["online"] or 0 < magnitude < _LARGEST:
+        if table["online"] or 0 < magnitude < LARGEST:
             table["v_set"] = magnitude * self._voltage(number)
         if table["online"]:
             self._regulators.setdefault(number, []).append(name)
@@ -220,14 +227,14 @@ class Case:
         (p1, p2, *q_limits), powers = row[10:16], row[8:10]
         if len({*row[3:5], *q_limits}) == 1:
             return
-        if not (p1 < p2 and all(abs(value) < _LARGEST for value in row[10:16])):
+        if not (p1 < p2 and all(abs(value) < LARGEST for value in row[10:16])):
             message = f"{self.entries[name].where(name)}: its capability curve needs PC1 below PC2; correct it."
             self._data.unusable.append(UnusableData(name, (), message))
             return
         for sign, (q1, q2), own_limit in ((-1, q_limits[::2], row[4]), (1, q_limits[1::2], row[3])):
             slope = (q2 - q1) / (p2 - p1)
             if not all(sign * (q1 + slope * (p - p1) - own_limit) >= 0 for p in powers):
-                self._data.capability.append(CapabilityLine(name, sign > 0, slope, (q1 - slope * p1) * _MEGA))
+                self._data.capability.append(CapabilityLine(name, sign > 0, slope, (q1 - slope * p1) * MEGA))
 
     def _agree_on_voltages(self) -> None:
         """As in MATPOWER, the last generator on a bus gives its voltage."""
@@ -248,7 +255,7 @@ class Case:
 
     def _add_cost(self, name: str, where: str, row: list[float], sign: float = 1.0) -> None:
         try:
-            _read_cost(self.entries[name], row, sign)
+            read_cost(self.entries[name], row, sign)
         except InputError as error:
             self._data.unusable.append(UnusableData(name, COST_KEYS, f"{self._label}: {where}: {name}: {error}"))
 
@@ -265,13 +272,13 @@ class Case:
             # A limit on a flow in reverse holds at the far end, where that flow enters.
             low, high = ((limit if limit >= 0 else (limit + fixed) / (1 - share)) for limit in (low, high))
             received, least, most = (p * (1 - share) - fixed for p in (sent, low, high))
-            line = DcLine(f"dcline{index}_from", f"dcline{index}_to", fixed * _MEGA, share)
+            line = DcLine(f"dcline{index}_from", f"dcline{index}_to", fixed * MEGA, share)
             self._add_unit(line.sending, where, start, status > 0, -sent, q_from, -high, -low, *q_limits[:2])
             self._add_unit(line.receiving, where, end, status > 0, received, q_to, least, most, *q_limits[2:])
             for name, number, magnitude in ((line.sending, start, v_from), (line.receiving, end, v_to)):
                 self._regulate(name, number, magnitude)
                 if status > 0:
-                    self._hold_voltage(number, self._regulators[number][0], [name])
+                    self._hold_voltage(number, name, self._regulators[number])
             if costs:
                 self._add_cost(line.sending, *costs.get(index, ("mpc.dclinecost", [])), sign=-1.0)
             self._data.dc_lines.append(line)
@@ -284,7 +291,7 @@ class Case:
             impedance = self._voltage(end) ** 2 / self.base_power
             table: dict[str, Any] = {"from": f"bus{start:.0f}", "to": f"bus{end:.0f}", "closed": status > 0}
             table |= {"resistance": r * impedance, "reactance": x * impedance}
-            table |= {"capacitance": b / impedance / self._omega} | ({"limit": rate * _MEGA} if rate > 0 else {})
+            table |= {"capacitance": b / impedance / self._omega} | ({"limit": rate * MEGA} if rate > 0 else {})
             is_transformer = tap or shift or self._voltage(start) != self._voltage(end)
             table |= {"tap": tap or 1.0, "shift": math.radians(shift)} if is_transformer else {}
             name = self._add(f"line{start:.0f}_{end:.0f}", Transformer if is_transformer else Line, where, **table)
@@ -295,25 +302,3 @@ class Case:
             if (low or high) and not (low <= -360 and high >= 360):
                 low, high = -math.inf if low <= -360 else low, math.inf if high >= 360 else high
                 self._add_limits(name, status > 0, angle_min=math.radians(low), angle_max=math.radians(high))
-
-
-def _read_cost(entry: Entry, row: list[float], sign: float) -> None:
-    """The row gives the cost of `sign` times the unit's power."""
-    if not row:
-        raise InputError("it has no row here; give the matrix one for each.")
-    model, count = row[0], row[3] if len(row) > 3 else -1
-    if model not in (1, 2) or not 0 <= count * (3 - model) <= len(row) - 4 or count % 1:
-        raise InputError("a cost is model 1 with n points, or model 2 with n coefficients; correct this row.")
-    values = row[4 : 4 + int(count * (3 - model))]
-    if not all(abs(value) < _LARGEST for value in values):
-        raise InputError("a value of its cost is not a number, or is far too large; correct this row.")
-    if model == 1:
-        points = [(sign * p * _MEGA, c / _HOUR_S) for p, c in zip(values[::2], values[1::2], strict=True)]
-        entry.cost_points = tuple(points[:: int(sign)])
-    elif any(values[:-3]):
-        raise InputError("a cost above the second degree is not read; fit a quadratic to it.")
-    elif count >= 3 and values[-3] < 0:
-        raise InputError("its quadratic cost is concave, so an optimum would not be reliable; make it convex.")
-    else:
-        terms = zip(COST_KEYS, reversed(values), strict=False)
-        entry.table |= {key: x / _HOUR_S / (sign * _MEGA) ** degree for degree, (key, x) in enumerate(terms)}

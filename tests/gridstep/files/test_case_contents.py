@@ -196,6 +196,30 @@ def test_a_dc_line_in_a_power_flow_is_a_generator_at_each_end():
     )
 
 
+def test_a_dc_line_gives_its_bus_the_voltage_as_it_follows_the_generators():
+    found = solve("powerflow", changed((*DC_LINE[:10], 1.03, *DC_LINE[11:])))
+    ends = (BUS, 0, 2, 2), (BUS, 2, 1, 2), (GEN, 2, 0, 3, 1.8, 0, 2, -2, 1.01, 10, 1, 9, 0)
+    assert_flow_as_pypower(found, changed(*ends, (GEN, 0, 5, 1.03)))
+    assert "that of dcline1_from holds" in found["notes"][0]
+
+
+@pytest.mark.parametrize(
+    "change", [(GEN, 1, 7, np.inf), (BRANCH, 0, 11, np.inf), (BRANCH, 2, 0, 1, 3, 0, 1e20, 0, 0, 0, 0, 0, 0, 1, 0, 0)]
+)
+def test_a_huge_value_with_a_plain_meaning_does_not_refuse_a_power_flow(change):
+    assert_flow_as_pypower(solve("powerflow", changed(change)), feeder())
+
+
+def test_a_three_phase_part_is_pointed_out():
+    assert "three-phase part" in solve("powerflow", feeder(), more="mpc.bus3p = [1 1 11 1 1 1 0 -120 120];")["notes"][0]
+
+
+def test_reserves_do_not_refuse_a_case_and_an_optimiser_says_that_it_ignores_them():
+    more = "mpc.reserves.zones = [1 1];\nmpc.reserves.req = 2;"
+    assert_flow_as_pypower(solve("powerflow", feeder(), more=more), feeder())
+    assert any("reserves are not read" in note for note in solve("opf", feeder(), more=more)["notes"])
+
+
 def test_the_cost_of_a_dc_line_and_the_loss_of_one_end():
     case = changed(DC_LINE, (BRANCH, 0, 5, 1))
     free, dear = (solve("opf", case | {"dclinecost": [[2, 0, 0, 2, price, 0]]}) for price in (0, 4))
