@@ -28,6 +28,7 @@ _TOP_CHARACTERS = 1 << 20
 _LONGEST_HEADING = 300
 DELIMITERS = (";", "\t", ",", "|")
 _HEADING_WITH_UNIT = re.compile(r"(.*?)\s*[\[(]([^\d\])][^\])]*|1/[^\])]+)[\])]", re.DOTALL)
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # of East Asian keyboards
 _NUMBER = re.compile(r"[+-]?[0-9]*[.,]?[0-9]")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # #N/A is a value
 _SWITCHES = {"true": 1.0, "false": 0.0}
@@ -129,6 +130,7 @@ def _names(title: str) -> set[str]:
     """The keys by which a column can be named: its whole heading, that without brackets, and what precedes a unit."""
     if len(title) > _LONGEST_HEADING:
         return {heading_key(title)}
+    title = title.translate(_WIDE_BRACKETS)
     if not BRACKETS.search(title):
         name, _, unit = title.rpartition(" in ")
         return {heading_key(title), heading_key(name if name and is_known(unit) else title)}
@@ -136,7 +138,7 @@ def _names(title: str) -> set[str]:
 
 
 def _heading(cell: str) -> tuple[str, str | None]:
-    match = _HEADING_WITH_UNIT.fullmatch(cell) if len(cell) <= _LONGEST_HEADING else None
+    match = _HEADING_WITH_UNIT.fullmatch(cell.translate(_WIDE_BRACKETS)) if len(cell) <= _LONGEST_HEADING else None
     return (match[1], match[2].strip().removeprefix("in ").strip("-") or None) if match else (cell, None)
 
 
@@ -233,10 +235,10 @@ def find_header(
 ) -> tuple[str, Row]:
     """The delimiter, and the row that has the heading `expected`.
 
-    A title may hold that word too. So a row that `is_likely` wins, then the one with the most headings, and of those
-    the last before the data.
+    A title may hold that word too. So a row that `is_likely` wins, then one that has just that heading, then the one
+    with the most headings, and of those the last before the data.
     """
-    best: tuple[tuple[bool, bool, int, int], str, Row] | None = None
+    best: tuple[tuple[bool, bool, bool, int, int], str, Row] | None = None
     seen: list[str] = []
     wanted = {heading_key(expected), heading_key(_heading(expected)[0])}
     for delimiter in given_delimiter or DELIMITERS:
@@ -246,7 +248,8 @@ def find_header(
             if is_remark and cells[0] != "#":
                 cells[0] = cells[0].lstrip("# ")
             if any(wanted.intersection(_names(cell)) for cell in cells) and cells not in taken:
-                rank = (is_likely(cells), not is_remark and len(cells) > 1, len(cells), -rows_of_numbers)
+                is_exact = any(heading_key(_heading(cell)[0]) in wanted for cell in cells)
+                rank = (is_likely(cells), not is_remark and len(cells) > 1, is_exact, len(cells), -rows_of_numbers)
                 if best is None or rank > best[0] or (rank == best[0] and delimiter == best[1] and len(cells) > 1):
                     best = rank, delimiter, (line, cells)
                 taken.append(cells)

@@ -29,6 +29,12 @@ _LOOKS_LIKE = re.compile(r"[0-9]:[0-9]|^\w+([./-])\w+\1[0-9]|^[0-9]{8}[T _][0-9]
 _RANGE = re.compile(
     r"\s+(?:-|\u2013|to)\s+|(?<=:\d\d)[-\u2013](?=\d\d?:\d\d$)(?<!:\d\d:\d\d-)(?<!T\d\d:\d\d-)|(?<=\S{16})/"
 )
+_TWO_PARTS = re.compile(r"([0-9]{1,4}):([0-5][0-9](?:[.,][0-9]+)?)")
+_DAYS_AND_CLOCK = re.compile(r"(-?[0-9]{1,6}) days?(?:,? \+?([0-9]{1,2}):([0-5][0-9]):([0-5][0-9](?:\.[0-9]+)?))?")
+_ISO_DURATION = re.compile(
+    r"P(?=[T-]?[0-9])(?:(-?\d{1,6})D)?(?:T(?:(\d{1,6})H)?(?:(\d{1,6})M)?(?:(\d{1,9}(?:\.\d+)?)S)?)?", re.ASCII
+)
+_WEST_OF_GREENWICH = re.compile(r".{8,}[ T]\d\d?:\d\d-((?:0\d|1[0-2]):[03]0)")
 _ADVICE = 'write it like 2025-03-01 12:00:00, or give its form, as in time_format = "%d/%m/%y %H:%M"'
 _LONGEST_STAMP = 100
 _DAY = timedelta(days=1)
@@ -51,7 +57,31 @@ def is_timestamp(cell: str) -> bool:
 
 
 def is_time_of_day(cell: str) -> bool:
-    return bool(_CLOCK.fullmatch(cell))
+    return bool(_CLOCK.fullmatch(cell) or _TWO_PARTS.fullmatch(cell))
+
+
+def duration_s(cell: str) -> float | None:
+    """The seconds in a duration of pandas, Python or ISO 8601: "1 days 02:00:00", "1 day, 2:00:00", "P1DT2H"."""
+    match = _DAYS_AND_CLOCK.fullmatch(cell) or _ISO_DURATION.fullmatch(cell)
+    if not match:
+        return None
+    return sum(float(part or 0) * size_s for part, size_s in zip(match.groups(), (86_400, 3600, 60, 1), strict=True))
+
+
+def two_part_time_s(cell: str, first_unit_s: float) -> float | None:
+    """The seconds in a time such as 01:30 or 01:30.5, whose first number counts hours or minutes."""
+    match = _TWO_PARTS.fullmatch(cell)
+    return first_unit_s * int(match[1]) + first_unit_s / 60 * float(match[2].replace(",", ".")) if match else None
+
+
+def ends_in_offsets(cells: Sequence[str]) -> bool:
+    """Whether stamps such as "2025-03-01 06:00-05:00" end in an offset from UTC, and not in the end of an interval."""
+    matches = [match for cell in cells if (match := _WEST_OF_GREENWICH.fullmatch(cell))]
+    if len(matches) < len(cells) or len({match[1] for match in matches}) > 2:
+        return False
+    return len(cells) > 2 * len({match[1] for match in matches}) or not any(
+        f"{one[1]}-" in other[0] for one, other in itertools.pairwise(matches)
+    )
 
 
 def is_compact_date(cell: str) -> bool:
@@ -118,6 +148,8 @@ def read_stamp(cell: str, order: DateOrder | None, time_format: str | None = Non
     clock, offset = stamp[5] or "00:00", None
     if zone := _ZONE.search(clock):
         hours_east = _ZONE_HOURS[zone[1]] if zone[1] else float(f"{zone[2]}1") * (int(zone[3]) + int(zone[4] or 0) / 60)
+        if abs(hours_east) >= 24:
+            raise ValueError
         clock, offset = clock[: zone.start()].strip(), timedelta(hours=hours_east)
     return Stamp(_read_date(stamp[1], stamp[2], stamp[3], stamp[4], order), read_clock(clock), offset)
 
@@ -150,7 +182,7 @@ def read_stamps(cells: Cells, order: DateOrder | None, time_format: str | None =
     for line, cell in cells:
         try:
             stamps.append(read_stamp(cell, order, time_format))
-            stamps[-1].local + _DAY - 2 * _DAY  # it must leave room for a time zone
+            stamps[-1].local + _DAY  # it must leave room for the end of its interval
         except (ValueError, OverflowError, re.error):
             advice = f"it must have the form '{time_format}'" if time_format else _ADVICE
             if not order and not time_format and re.match(r"\d\d?[/-]\d\d?[/-]\d\d\b", cell):

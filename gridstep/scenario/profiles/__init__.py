@@ -9,9 +9,11 @@ from gridstep.files.csv_tables import read_table_text
 from gridstep.scenario.document import Document
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.profiles import comtrade_channels
+from gridstep.scenario.profiles.day_rows import unfold_days
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep.scenario.profiles.layout import Sheet, read_sheet
-from gridstep.scenario.profiles.times import Times, read_times, time_columns
+from gridstep.scenario.profiles.time_cells import Times
+from gridstep.scenario.profiles.times import read_times, time_columns
 from gridstep.scenario.profiles.values import Profile, chosen_rows, read_profile
 from gridstep_core.errors import InputError, located
 
@@ -67,10 +69,16 @@ class ProfileFiles:
         if sheet is None or isinstance(keys.column, int) or sheet.table.find_loosely(keys.column) is None:
             text = read_table_text(path, keys.column if isinstance(keys.column, str) else "")
             sheet = self._sheets[path, keys.delimiter] = read_sheet(text, keys)
-        sheet = chosen_rows(sheet.with_decimal(keys.decimal), keys.where)
+        value_column = sheet.index(keys.column)
+        sheet, keys = unfold_days(chosen_rows(sheet.with_decimal(keys.decimal), keys.where), keys)
         columns = time_columns(sheet, keys)
+        if columns:
+            sheet = sheet.without_empty_end([*columns.all, sheet.index(keys.column)])
         rows = sheet.table.rows
-        key = repr((path, rows[0][0], len(rows), columns)), repr(keys.model_dump(exclude=_VALUE_KEYS))
+        key = (
+            repr((path, rows[0][0], len(rows), columns, keys.last_column and value_column)),
+            repr(keys.model_dump(exclude=_VALUE_KEYS)),
+        )
         if key not in self._times:
             self._times[key] = read_times(sheet, keys, columns)
         return read_profile(sheet, self._times[key], keys, unit)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import zoneinfo
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import date, datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
@@ -28,7 +28,7 @@ def find_zone(name: str) -> tzinfo:
         ) from None
 
 
-def is_typical_year(stamps: list[Stamp]) -> bool:
+def joins_months(stamps: list[Stamp]) -> bool:
     """Whether the year changes where a month begins, while the day and the time of day go on."""
     changes = [(one, other) for one, other in itertools.pairwise(stamps) if one.day.year != other.day.year]
     jumps = [(one, other) for one, other in changes if (one.day.month, other.day.month) != (12, 1)]
@@ -93,10 +93,11 @@ class TimeLine:
         return ends_s
 
     def _readings(self, stamp: Stamp) -> tuple[datetime, datetime]:
-        """The moment in UTC by the clocks before a change and by those after it, which are mostly the same."""
+        """The moment by the clocks before a change and by those after it, which are mostly the same."""
         local = stamp.local
         if stamp.utc_offset is not None or not self.zone:
-            moment = local.replace(tzinfo=UTC) - (stamp.utc_offset or timedelta(0))
+            moment = local.replace(tzinfo=timezone(stamp.utc_offset or timedelta(0)))
             return moment, moment
-        before, after = (local.replace(tzinfo=self.zone, fold=fold).astimezone(UTC) for fold in (0, 1))
+        offsets = (local.replace(tzinfo=self.zone, fold=fold).utcoffset() or timedelta(0) for fold in (0, 1))
+        before, after = (local.replace(tzinfo=timezone(offset)) for offset in offsets)
         return before, after

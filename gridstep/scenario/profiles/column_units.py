@@ -6,48 +6,56 @@ import json
 import re
 
 from gridstep.files.csv_tables import heading_key
+from gridstep.files.customary_units import customary, customary_factor
+from gridstep.files.heading_units import ENERGY_HEADING, HeadingUnit, unit_in_title
 from gridstep.files.unit_names import (
     BRACKETS,
     doubtful_prefix,
     energy_factor,
     fitting,
+    is_convertible,
     is_known,
     symbols,
-    unit_in_title,
+    with_prefix_case,
 )
 from gridstep.scenario.profiles.keys import ProfileKeys
-from gridstep.scenario.profiles.layout import UNIT_HEADING, Sheet
+from gridstep.scenario.profiles.layout import NUMBER, UNIT_HEADING, Sheet
 from gridstep_core.errors import InputError
 from gridstep_core.units import conversion_factor, describe_unit
 
-_ENERGY_HEADING = re.compile(r"energ|consum|usage|verbr[au]|yield|ertrag", re.IGNORECASE)
+_VALUE_HEADING = re.compile(r"val(?:ue|eur|or)|wert|waarde|reading|volume|quantity|amount", re.IGNORECASE)
 _PREFIXED_UNIT = re.compile(r"(?<![\w.])(?<![0-9] )(?:[kMG](?:Wh?|var|J)|Wh|[km][VA])(?:/m\^?2)?(?![\w/])")
 
 
 def written_unit(sheet: Sheet, column: int, keys: ProfileKeys, unit: str, warnings: list[str]) -> str | None:
-    """The unit of the column's numbers in Gridstep's symbols. It fits `unit`, or is the energy of `unit`."""
-    title = sheet.table.titles[column]
+    """The unit of the column's numbers. It fits `unit`, is the energy of `unit`, or is a customary unit for it."""
+    written, passed_over, name = keys.unit, None, sheet.name(column)
     try:
-        written = keys.unit
-        if written is None:
-            written = sheet.unit_below(column) or unit_in_title(title, unit)
-            written = written or _unit_outside_heading(sheet, column, unit, warnings)
-            in_cell = sheet.table.rows[0][1][column].lstrip("+-0123456789., ")
-            written = written or (in_cell if energy_factor(in_cell, unit) else None)
-        if not written:
-            warnings += _doubts_of_si(sheet, column, unit) if unit and not has_units_in_cells(sheet, column) else []
-            return None
-        if energy_factor(written, unit) is not None:
-            return symbols(written)
-        found = fitting(written, unit, title.isupper() and keys.unit is None)
-        if not found or found == "d":
-            conversion_factor(symbols(written), unit)  # it raises the usual message
+        if keys.unit is None:
+            written, passed_over = _unit_in_file(sheet, column, unit)
+        mended = with_prefix_case(written) if written and keys.unit is None else None
+        is_in_capitals = sheet.table.titles[column].isupper() and keys.unit is None
+        found = _checked(mended or written, unit, is_in_capitals) if written else None
     except InputError as error:
-        where = sheet.name(column) if keys.unit is None else "unit"
-        cure = f' To say what its numbers are in, give unit = "{unit}" or another; scale multiplies them.'
-        raise InputError(f"{where}: {error}{cure * (keys.unit is None)}") from None
-    if keys.unit is None and (doubt := doubtful_prefix(written)):
-        warnings.append(f'{sheet.name(column)}: {doubt}, or else confirm it with unit = "{found}".')
+        cure = f" To say what its numbers are in, give {_cure(written or '', unit)}."
+        is_customary = written and customary(written, unit)
+        raise InputError(
+            f"{name if keys.unit is None else 'unit'}: {error}{cure * bool(keys.unit is None or is_customary)}"
+        ) from None
+    if passed_over:
+        how, confirmed = f"in {found or unit}" if found or unit else "as plain numbers", found or unit
+        warnings.append(
+            f"{name} is read {how}, though '{passed_over}' could be its unit. "
+            f'To confirm the reading, give unit = "{confirmed}"; else give {_cure(passed_over, unit)}.'
+        )
+    elif mended:
+        warnings.append(
+            f"{name}: '{written}' has lost its letter case, and is read as {found}; unit = \"{found}\" confirms that."
+        )
+    elif written and keys.unit is None and (doubt := doubtful_prefix(written)):
+        warnings.append(f'{name}: {doubt}, or else confirm it with unit = "{found}".')
+    elif not written and unit and not has_units_in_cells(sheet, column):
+        warnings += _doubts_of_si(sheet, column, unit)
     return found
 
 
@@ -55,51 +63,94 @@ def has_units_in_cells(sheet: Sheet, column: int) -> bool:
     return all(cells[column][-1] not in "0123456789." for _, cells in sheet.table.rows)
 
 
-def _fits(written: str, unit: str) -> bool:
-    """Whether it measures what `unit` does, or its energy. Text that is no unit does not fit."""
-    try:
-        return is_known(written) and (bool(fitting(written, unit)) or energy_factor(written, unit) is not None)
-    except InputError:
-        return False
+def _checked(written: str, unit: str, is_in_capitals: bool) -> str:
+    """The unit in Gridstep's symbols. Raises `InputError` if it does not fit."""
+    if energy_factor(written, unit) is not None:
+        return symbols(written)
+    found = fitting(written, unit, is_in_capitals)
+    if found and found != "d":
+        return found
+    if not customary_factor(written, unit):
+        conversion_factor(symbols(written), unit)  # it raises the usual message
+    return written
 
 
-def _unit_outside_heading(sheet: Sheet, column: int, unit: str, warnings: list[str]) -> str | None:
-    """An oscilloscope says volts whatever its probe measures, so a plain unit that does not fit is only a warning."""
-    stated = sheet.stated_unit(column) or _unit_in_rows(sheet, column, unit)
-    stated = stated or (_unit_above_header(sheet, column, unit) if unit else None)
-    if stated in ("V", "A", "Volt") and not fitting(stated, unit):
-        warnings.append(
-            f"the file says that {sheet.name(column)} is in {stated}, and its numbers are taken as "
-            f'{describe_unit(unit)}. To confirm that, give unit = "{unit}"; scale multiplies them.'
-        )
-        return None
-    return stated
+def _cure(written: str, unit: str) -> str:
+    """The keys for a column whose numbers are in `written`."""
+    if conversion := customary(written, unit):
+        if conversion.factor:
+            return f'unit = "{unit}" and scale = {conversion.factor:.6g}'
+        return f'unit = "{unit}" once the column is converted, as no factor turns {written} into {unit}'
+    if written and is_convertible(written, unit) and (meant := with_prefix_case(written) or symbols(written)) != "MA":
+        return f'unit = "{meant}"'
+    return f'unit = "{unit}" or another that fits, and a scale if the numbers need one'
 
 
-def _unit_in_rows(sheet: Sheet, column: int, unit: str) -> str | None:
-    """Many meters have a column of units beside the values, or one that says "Active Import (kW)" in each row."""
+def _unit_in_file(sheet: Sheet, column: int, unit: str) -> HeadingUnit:
+    in_cell = sheet.table.rows[0][1][column].lstrip("+-0123456789., ")
+    if has_units_in_cells(sheet, column) and is_convertible(in_cell, unit) and not energy_factor(in_cell, unit):
+        return HeadingUnit()
+    if below := sheet.unit_below(column):
+        return HeadingUnit(below)
+    in_title = unit_in_title(sheet.table.titles[column], unit)
+    if in_title.written:
+        return in_title
+    outside = _unit_outside_heading(sheet, column, unit)
+    if not outside.written and energy_factor(in_cell, unit):
+        return HeadingUnit(in_cell)
+    return outside if outside.written else HeadingUnit(None, in_title.passed_over or outside.passed_over)
+
+
+def _is_unit(text: str, unit: str) -> bool:
+    return is_known(text) or is_convertible(text, unit) or bool(with_prefix_case(text) or customary(text, unit))
+
+
+def _unit_outside_heading(sheet: Sheet, column: int, unit: str) -> HeadingUnit:
+    """An oscilloscope says volts whatever its probe measures, so out here a unit that does not fit is passed over."""
+    stated, is_its_own = sheet.stated_unit(column), True
+    if not stated:
+        stated, is_its_own = _unit_in_rows(sheet, column, unit)
+    if not stated and unit:
+        stated, is_its_own = _unit_above_header(sheet, column, unit), True
+    if not stated or not _is_unit(stated, unit):
+        return HeadingUnit()
+    if is_convertible(stated, unit) and (is_its_own or symbols(stated) == unit):
+        return HeadingUnit(stated)
+    if is_its_own and re.match("[kM](?:W|VA|var|J)", stated) and unit in ("W", "VA", "var", "W/m2"):
+        return HeadingUnit(stated)  # whichever power is meant, the numbers are not in SI
+    return HeadingUnit(None, stated)
+
+
+def _unit_in_rows(sheet: Sheet, column: int, unit: str) -> tuple[str | None, bool]:
+    """The unit that other cells of the rows give, and whether it is plainly this column's.
+
+    Many meters have a column of units beside the values, or one that says "Active Import (kW)" in each row.
+    """
     titles, rows = sheet.table.titles, sheet.table.rows
     named = [k for k, title in enumerate(titles) if UNIT_HEADING.fullmatch(heading_key(title))]
     index = column + 1 if column + 1 in named else named[0] if len(named) == 1 else None
     if index is not None:
         found = {cells[index]: cells[index] for _, cells in rows if cells[index]}
-        if all(re.search("[0-9]", text) and not is_known(text) and "/" not in text for text in found):
-            return None  # generating units, such as G1
+        is_its_own = not any(map(NUMBER.fullmatch, rows[0][1][column + 1 : index]))
     else:
-        index = next((k for k, cell in enumerate(rows[0][1]) if unit and _fits(_in_last_brackets(cell), unit)), None)
-        # One letter in brackets may as well name a phase.
-        if index is None or len(_in_last_brackets(rows[0][1][index])) < 2:
-            return None
+        in_brackets = map(_in_last_brackets, rows[0][1])  # one letter there may as well name a phase
+        index = next((k for k, text in enumerate(in_brackets) if len(text) > 1 and is_convertible(text, unit)), None)
+        if index is None or not unit:
+            return None, False
         found = {_in_last_brackets(text): text for text in dict.fromkeys(cells[index] for _, cells in rows)}
+        is_its_own = bool(_VALUE_HEADING.search(titles[column]))
         if "" in found:
-            return None  # a remark on some rows
-    if len(found) > 1:
+            return None, False  # a remark on some rows
+    fits = [text for text in found if is_convertible(text, unit)]
+    if len(found) > 1 and not any(len(text) > 1 for text in fits) and not (fits and all(map(is_known, found))):
+        return None, False  # names, such as those of generating units
+    if len(found) > 1 and is_its_own:
         first, second, *_ = found
         raise InputError(
             f"its rows are in '{first}' and in '{second}'; choose some, as in "
             f"where = {{ {json.dumps(titles[index])} = {json.dumps(found[first])} }}."
         )
-    return next(iter(found), None)
+    return max(fits or found, key=len, default=None), is_its_own
 
 
 def _in_last_brackets(text: str) -> str:
@@ -107,25 +158,28 @@ def _in_last_brackets(text: str) -> str:
 
 
 def _unit_above_header(sheet: Sheet, column: int, unit: str) -> str | None:
-    """From a line that explains the column, as "load in kW" does, or from a setting for all columns: "UOM: kWh"."""
+    """From a line that explains the column, as "load in kW" does, or from one for all columns: "UOM: kWh"."""
     name = re.escape(sheet.table.titles[column])
     for note in sheet.notes if name else ():
-        if (said := re.search(rf"(?:^|[:,;] *){name} in ([^\s,;]+)", note)) and _fits(said[1], unit):
+        if (said := re.search(rf"(?:^|[:,;] *){name} in ([^\s,;]+)", note)) and is_convertible(said[1], unit):
             return said[1]
-        # A title may begin with the heading too. A legend has a colon or a gap after it.
-        if re.match(rf"{name}(?::|\t|  )", note) and len(last := _in_last_brackets(note)) > 1 and is_known(last):
+        # A title may begin with the heading too. A legend has a colon or a gap after it, or a number before it.
+        is_legend = re.match(rf"{name}(?::|\t|  )|[0-9]+\. {name}\. ", note)
+        if is_legend and len(last := _in_last_brackets(note)) > 1 and is_known(last):
             return last
-    stated = (values[0] for key, values in sheet.settings.items() if UNIT_HEADING.fullmatch(key) and len(values) == 1)
-    return next((written for written in stated if _fits(written, unit)), None)
+    stated = [values[0] for key, values in sheet.settings.items() if UNIT_HEADING.fullmatch(key) and len(values) == 1]
+    lines = (set(note.split(sheet.table.delimiter)) - {""} for note in sheet.notes[-1:])
+    stated += [text for cells in lines if len(cells) == 1 for text in cells if len(text) > 1]  # a unit by itself
+    return next((written for written in stated if is_convertible(written, unit)), None)
 
 
 def _doubts_of_si(sheet: Sheet, column: int, unit: str) -> list[str]:
     """A warning if a column that states no unit is probably not in the signal's own."""
     texts = (*sheet.notes, *sheet.legend.values(), *sheet.table.rows[0][1])
-    mentioned = (word for text in texts for word in _PREFIXED_UNIT.findall(text) if _fits(word, unit))
+    mentioned = (word for text in texts for word in _PREFIXED_UNIT.findall(text) if is_convertible(word, unit))
     if word := next(mentioned, None):
         reason = f"the file mentions {word}"
-    elif unit == "W" and _ENERGY_HEADING.search(sheet.table.titles[column]):
+    elif unit == "W" and ENERGY_HEADING.search(sheet.table.titles[column]):
         word, reason = "kWh", "its heading suggests an energy"
     else:
         return []

@@ -35,12 +35,15 @@ class ProfileKeys(Model):
     signal: str
     file: str
     column: _Column
+    last_column: _Column | None = None
     hold: bool | None = None
     unit: str | None = None
     scale: Annotated[float, in_unit("")] = 1.0
     energy: Literal["interval", "cumulative"] | None = None
     missing: Annotated[list[_Text], BeforeValidator(_as_list)] = Field(default_factory=list)
-    where: dict[str, _Text] = Field(default_factory=dict)
+    where: dict[str, Annotated[list[_Text], BeforeValidator(_as_list), Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
     delimiter: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
 

@@ -20,8 +20,9 @@ from gridstep.files.csv_tables import (
     read_rows,
     top_rows,
 )
-from gridstep.files.timestamps import is_timestamp
+from gridstep.files.timestamps import as_date_text, is_timestamp
 from gridstep.files.unit_names import BRACKETS, is_known
+from gridstep.scenario.profiles import epw
 from gridstep.scenario.profiles.keys import Column, ProfileKeys
 from gridstep.scenario.profiles.time_columns import names_a_time
 from gridstep_core.errors import InputError
@@ -30,6 +31,7 @@ from gridstep_core.fields import Floats
 NUMBER = re.compile(r"[+\u2212-]?[.,]?[0-9][0-9.,' ]{0,40}(?:[eE][+-]?[0-9]+)?")
 UNIT_HEADING = re.compile(r"units?|uom|units?_of_measure(?:ment)?|unit[e\xe9\xe0]|einheit|eenheid|enhet|unidade?")
 _SUMMARY = re.compile(r"(?:totals?|sum|summe|gesamt|average|mean|min(?:imum)?|max(?:imum)?)\b", re.IGNORECASE)
+_STARTS_A_NUMBER = re.compile(r"[+\u2212-]?[.,]?[0-9]")
 _LEGEND = re.compile(r"([^\d\s:][^:]{0,60}):\s+(\S.*)", re.DOTALL)
 _QUOTED_ROW = re.compile(r'"[^"\n]*,""(?:[^"\n]|"")*"\n')
 _LONGEST_NOTE = 1000
@@ -44,6 +46,7 @@ class Sheet:
     settings: dict[str, list[str]] = field(default_factory=dict)  # by `heading_key`
     legend: dict[str, str] = field(default_factory=dict)  # what the lines below the data say of each heading
     notes: list[str] = field(default_factory=list)  # the lines above the header
+    has_sample_numbers: bool = False  # the first column counts the samples
 
     def index(self, column: Column) -> int:
         if isinstance(column, str):
@@ -58,6 +61,13 @@ class Sheet:
 
     def with_rows(self, rows: list[Row]) -> Sheet:
         return dataclasses.replace(self, table=dataclasses.replace(self.table, rows=rows))
+
+    def without_empty_end(self, columns: list[int]) -> Sheet:
+        """Of tables that stand side by side, the shorter ends in rows with nothing in its columns."""
+        rows, end = self.table.rows, len(self.table.rows)
+        while end > 1 and not any(rows[end - 1][1][column] for column in columns):
+            end -= 1
+        return self.with_rows(rows[:end])
 
     def with_decimal(self, decimal: str | None) -> Sheet:
         return dataclasses.replace(self, table=dataclasses.replace(self.table, decimal=decimal))
@@ -84,7 +94,7 @@ class Sheet:
         key = heading_key(self.table.titles[index])
         if in_legend := BRACKETS.findall(self.legend.get(key, "")):
             return str(in_legend[-1]) if is_known(in_legend[-1]) else None
-        channels = self.settings.get("vertical_units", [])
+        channels = [text.rpartition(":")[2] for text in self.settings.get("vertical_units", [])]  # also CH1:V
         return self.setting(f"{key}_units", f"{key}_unit") or (
             channels[index - 1] if 0 < index <= len(channels) else None
         )
@@ -94,8 +104,10 @@ def read_sheet(text: str, keys: ProfileKeys) -> Sheet:
     if _QUOTED_ROW.match(text):  # a spreadsheet took each row for one cell, and saved it so
         text = re.sub(r'(?m)^"(.*)"$', lambda row: row[1].replace('""', '"'), text)
     first = next(top_rows(text[:1000], ","), (0, [""]))[1]
-    if first[0] == "Record Length" and len(first) >= _TEKTRONIX_WIDTH - 1:
+    if first[0] == "Record Length" and len(first) >= _TEKTRONIX_WIDTH - 1 and all(map(NUMBER.fullmatch, first[3:5])):
         return _tektronix_sheet(read_rows(text, ","))
+    if epw.is_weather_file(text):
+        return Sheet(epw.read_table(text))
     named = next((column for column in (keys.column, *keys.time_column) if isinstance(column, str)), None)
     if named is not None:
         delimiter, (header_line, header) = _find_header(text, named, keys.delimiter)
@@ -103,25 +115,34 @@ def read_sheet(text: str, keys: ProfileKeys) -> Sheet:
     else:
         delimiter = keys.delimiter or _find_delimiter(text, keys)
         rows = read_rows(text, delimiter)
-        header_line, header = _header_above_data(rows, keys)
+        header_line, header = (_header_above_days if keys.last_column else _header_above_data)(rows, keys)
     above, body = [cells for line, cells in rows if line < header_line], [row for row in rows if row[0] > header_line]
     settings = _settings(above, header)
-    if body and body[0][1][0].lower() == "sequence":
-        header, settings = _take_sequence_row(header, body.pop(0)[1], settings)
+    is_rigol = header[0] == "X" or "increment" in map(heading_key, header)
+    has_sample_numbers = is_rigol and bool(body) and body[0][1][0].lower() in ("sequence", "counter")
+    if has_sample_numbers:
+        settings |= _sequence_settings(header, body.pop(0)[1])
     end = _end_of_data([cells for _, cells in body], len(header))
     notes = (_LEGEND.fullmatch(delimiter.join(cells)) for _, cells in body[end:])
     legend = {heading_key(note[1]): note[2] for note in notes if note}
     table = make_table(header, body[:end], delimiter)
     if len(table.rows) > 1 and table.units[0] == "TS" and not table.rows[0][1][0]:
         del table.rows[0]  # Campbell's loggers say here how each column was sampled
-    return Sheet(table, settings, legend, [delimiter.join(cells)[:_LONGEST_NOTE].lstrip("# ") for cells in above])
+    lines_above = [delimiter.join(cells)[:_LONGEST_NOTE].lstrip("# ") for cells in above]
+    return Sheet(table, settings, legend, lines_above, has_sample_numbers)
 
 
 def _end_of_data(rows: list[list[str]], width: int) -> int:
     """The count of rows above the legends, notices and totals. Below a legend, a short line may hold a number too."""
     end = len(rows)
+    # Where each row begins with a label, that may read like a legend or a total.
+    places = next(
+        filter(None, ([k for k, cell in enumerate(cells) if _STARTS_A_NUMBER.match(cell)] for cells in rows)), [0]
+    )
     for position in range(len(rows) - 1, 0, -1):
         cells = rows[position]
+        if places[0] > 0 and places[-1] < len(cells) and all(_STARTS_A_NUMBER.match(cells[k]) for k in places):
+            break
         if not _is_data(cells):
             end = position if end == position + 1 or _LEGEND.match(cells[0]) else end
         elif len(cells) >= width or cells[0][:1].isdigit() or _is_value(cells[0]) or any(map(is_timestamp, cells)):
@@ -189,6 +210,16 @@ def _header_above_data(rows: list[Row], keys: ProfileKeys) -> Row:
     raise InputError(f"no row has a number or a time in column {lead + 1}; correct column or time_column.")
 
 
+def _header_above_days(rows: list[Row], keys: ProfileKeys) -> Row:
+    """For a table with a row for each day, whose headings are themselves times or numbers."""
+    before = int(keys.column) - 1
+    for position, (line, cells) in enumerate(rows):
+        if len(cells) > before + 1 and any(is_timestamp(as_date_text(cell)) for cell in cells[:before]):
+            has_header = position > 0 and len(rows[position - 1][1]) > before + 1
+            return rows[position - 1] if has_header else (line - 1, [""] * max(len(row) for _, row in rows))
+    raise InputError("with last_column, each row needs a date to the left of its values; correct column.")
+
+
 def _settings(above: list[list[str]], header: list[str]) -> dict[str, list[str]]:
     """Settings are rows of a name and values, a row of names above one of values, `name = value` or `unit: kW`."""
     notes = (_LEGEND.fullmatch(cells[0].lstrip("# ")) for cells in above if len(cells) == 1)
@@ -197,19 +228,16 @@ def _settings(above: list[list[str]], header: list[str]) -> dict[str, list[str]]
     }
     settings |= {heading_key(cells[0].strip("#: ")): cells[1:] for cells in above if len(cells) > 1 and cells[1]}
     for names, values in itertools.pairwise(above):
-        if len(names) > 2:
+        if len(names) > 2 and not (is_known(names[1]) or NUMBER.fullmatch(names[1])):
             settings |= {heading_key(name): [value] for name, value in zip(names, values, strict=False) if value}
     pairs = (cell.partition("=") for cells in (*above, header) for cell in cells)
     return settings | {heading_key(name): [value.strip()] for name, _, value in pairs if value.strip()}
 
 
-def _take_sequence_row(
-    header: list[str], cells: list[str], settings: dict[str, list[str]]
-) -> tuple[list[str], dict[str, list[str]]]:
+def _sequence_settings(header: list[str], cells: list[str]) -> dict[str, list[str]]:
     """Rigol's oscilloscopes number their samples, and put units, a start and an increment below the header."""
     below = dict(zip(map(heading_key, header), cells, strict=False))
-    found = {key if key in ("start", "increment") else f"{key}_unit": [cell] for key, cell in below.items() if cell}
-    return header, settings | found | {"sample_number": [header[0]]}
+    return {key if key in ("start", "increment") else f"{key}_unit": [cell] for key, cell in below.items() if cell}
 
 
 def _tektronix_sheet(rows: list[Row]) -> Sheet:

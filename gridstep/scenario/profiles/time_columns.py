@@ -3,14 +3,21 @@
 from __future__ import annotations
 
 import itertools
+import json
 import re
 from dataclasses import dataclass, field
 
 from gridstep.files.csv_tables import Table, heading_key
 from gridstep.files.timestamps import as_date_text, is_time_of_day, is_timestamp, split_range
 from gridstep.files.unit_names import BRACKETS, fitting
+from gridstep_core.errors import InputError
+from gridstep_core.units import parse_quantity
 
 _USUAL = re.compile(r"t|time|time_?stamp|seconds|date_?/?_?time|date_(?:and|&)_time")
+# These headings win over any other, also with a unit after them.
+_PLAINEST = re.compile(
+    r"(?:t|time|time_?stamp|seconds|date[_/]?time)(?:(?:_in_|_|_?/_?)(?:[mun\u03bc]?s|sec|seconds|min|minutes|h|hours))?"
+)
 _OTHER = re.compile(r"x|x_axis|mtu|zeit|uhrzeit|zeitstempel|heure|horodate|(?:elapsed|relative|local|utc)_time|elapsed")
 _DATE = re.compile(r"date|datum|fecha|day|read_date|local_date|settlement_?date")
 _START = re.compile(
@@ -34,6 +41,7 @@ class TimeColumns:
     start: list[int] = field(default_factory=list)
     end: list[int] = field(default_factory=list)
     parts: dict[str, int] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def all(self) -> list[int]:
@@ -86,10 +94,10 @@ def find_time_columns(table: Table, given: list[int], value_column: int) -> Time
 
     if len(given) > 1:
         return _several(given, parts, stamped)
-    found = given or called(_USUAL, others)
-    if not given and (len(found) > 1 or stamped or parts):  # T is then a temperature
-        found = [index for index in found if table.headings[index] != "T" or index in stamped]
-    if found and not given and found[0] in parts.values() and len(parts) > 1 and not _counts_on(table, found[0]):
+    found = given or _usual_columns(table, called(_USUAL, others), stamped, parts)
+    if not given and (plain := _plain_choice(table, found, stamped, parts, value_column)):
+        return plain
+    if found and not given and found[0] in parts.values() and len(parts) > 1 and not _counts_on(table, found[0], parts):
         found = []  # the seconds of a date in several columns
     if not found:
         starts = called(_START, [index for index in stamped if index not in dates]) or called(_START, stamped)
@@ -105,6 +113,7 @@ def find_time_columns(table: Table, given: list[int], value_column: int) -> Time
         return None
     (start,) = found
     ends = [] if names_an_end(table.titles[start]) or start not in stamped else called(_END, stamped)
+    ends.sort(key=lambda index: index < start)  # of tables side by side, each has its own
     if start in clocks:
         day = (called(_START, dates) or called(_DATE, dates) or dates)[:1]
         end = [index for index in ends if index in clocks][:1]
@@ -116,13 +125,89 @@ def find_time_columns(table: Table, given: list[int], value_column: int) -> Time
     return TimeColumns([start], ends[:1])
 
 
-def _counts_on(table: Table, column: int) -> bool:
-    """Whether a column of seconds rises throughout and passes a minute, so that it is the whole time."""
+def _is_plainest(table: Table, column: int) -> bool:
+    return bool(_PLAINEST.fullmatch(heading_key(table.headings[column])))
+
+
+def _usual_columns(table: Table, usual: list[int], stamped: list[int], parts: dict[str, int]) -> list[int]:
+    """Of the columns with a usual heading for a time, those that are left once the plainest has won."""
+    has_date = "date" in map(heading_key, table.headings)
+    if len(usual) > 1 or stamped or parts or has_date:  # T is then a temperature, unless it behaves as a time
+        is_dated = "month" in parts or any(":" in table.rows[0][1][index] for index in stamped)
+        is_alone = sum(_is_plainest(table, index) for index in usual) == 1
+        usual = [
+            index
+            for index in usual
+            if table.headings[index] != "T" or index in stamped or (is_alone and _is_elapsed(table, index, is_dated))
+        ]
+    plainest = [index for index in usual if _is_plainest(table, index)]
+    return plainest if len(plainest) == 1 else usual
+
+
+def _plain_choice(
+    table: Table, usual: list[int], stamped: list[int], parts: dict[str, int], value_column: int
+) -> TimeColumns | None:
+    """A column headed T or date that is the whole time by itself, whatever other columns there are."""
+    first = table.rows[0][1]
+    if len(usual) == 1 and table.headings[usual[0]] == "T" and usual[0] not in stamped and (stamped or parts):
+        return _in_spite_of(table, usual[0], stamped[:1] or list(parts.values()))
+    dates = [index for index, heading in enumerate(table.headings) if heading_key(heading) == "date"]
+    if len(dates) != 1 or dates == [value_column] or any(_is_plainest(table, index) for index in usual):
+        return None
+    (date,) = dates
+    is_day = date in stamped and ":" not in first[date]
+    if date in stamped and not is_day:
+        ends = [index for index in stamped if names_an_end(table.titles[index]) and ":" in first[index]]
+        return TimeColumns([date], ends[:1])
+    seconds = [] if is_day else _rising(table, date)
+    is_day_of_month = "month" in parts and max(seconds, default=0) <= 31
+    if not _are_distinct(table, date) or not (is_day or (seconds and not is_day_of_month)):
+        return None
+    hours = [index for index in stamped if ":" in first[index]] + [parts[part] for part in parts if part == "hour"]
+    if is_day and hours:
+        is_clock = hours[0] not in stamped or is_time_of_day(split_range(first[hours[0]])[0])
+        return _in_spite_of(table, date, [date, hours[0]] if is_clock else hours[:1])
+    return TimeColumns([date])
+
+
+def _in_spite_of(table: Table, column: int, rivals: list[int]) -> TimeColumns:
+    """The time is in `column` alone, with a warning that names what else it could be."""
+    title, others = table.titles[column], [table.titles[index] for index in rivals]
+    warning = (
+        f"its time is read from column '{title}' alone. To confirm that, give time_column = {json.dumps(title)}; "
+        f"else name others, as in time_column = {json.dumps(others)}."
+    )
+    return TimeColumns([column], warnings=[warning])
+
+
+def _are_distinct(table: Table, column: int) -> bool:
+    """Whether each row has a date of its own, so that it needs no time of day."""
+    return len({cells[column] for _, cells in table.rows}) == len(table.rows) > 2
+
+
+def _rising(table: Table, column: int) -> list[float]:
+    """The numbers of a column if they rise and never fall, and else none."""
     try:
-        seconds = [float(cells[column].replace(",", ".")) for _, cells in table.rows]
-    except ValueError:
-        return False
-    return seconds[-1] >= 60 and all(one < other for one, other in itertools.pairwise(seconds))
+        numbers = [parse_quantity(cells[column], "s") for _, cells in table.rows]
+    except InputError:
+        return []
+    return numbers if numbers[0] < numbers[-1] and numbers == sorted(numbers) else []
+
+
+def _is_elapsed(table: Table, column: int, must_be_regular: bool) -> bool:
+    """Whether a column headed T is a time. A temperature may rise too, but seldom from zero or in even steps."""
+    if table.units[column]:
+        return bool(fitting(table.units[column] or "", "s"))
+    numbers = _rising(table, column)
+    steps = {round(other - one, 9) for one, other in itertools.pairwise(numbers)}
+    return bool(numbers) and (not must_be_regular or numbers[0] == 0 or (len(numbers) > 2 and len(steps) == 1))
+
+
+def _counts_on(table: Table, column: int, parts: dict[str, int]) -> bool:
+    """Whether a column of seconds is the whole time: it rises, and passes a minute or is the only part that changes."""
+    seconds, others = _rising(table, column), [index for index in parts.values() if index != column]
+    are_others_constant = all(len({cells[index] for _, cells in table.rows}) == 1 for index in others)
+    return bool(seconds) and (seconds[-1] >= 60 or are_others_constant)
 
 
 def _several(given: list[int], parts: dict[str, int], stamped: list[int]) -> TimeColumns:

@@ -9,17 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridstep.files.csv_tables import heading_key
+from gridstep.files.customary_units import customary_factor
 from gridstep.files.unit_names import energy_factor
 from gridstep.scenario.profiles.column_units import has_units_in_cells, written_unit
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep.scenario.profiles.layout import Sheet
-from gridstep.scenario.profiles.times import Times
+from gridstep.scenario.profiles.time_cells import Times
 from gridstep_core.errors import InputError, suggest
 from gridstep_core.fields import Floats
 from gridstep_core.units import describe_unit, format_quantity
 
-_NO_VALUE = re.compile(r"|-+|#?n/?a|n/e|nan|null|none|\?", re.IGNORECASE)
+_NO_VALUE = re.compile(r"|-+|#?n/?a|n/e|nan|null|none|\?|#[a-z/0]+[!?]|[+-]?(?:inf|infinity|\u221e)", re.IGNORECASE)
 _PLACEHOLDER = re.compile(r"-9(?:99+|900)(?:\.0*)?|9\.91?0*e\+?37", re.IGNORECASE)  # weather files' and SCPI's
+_BRIGHTEST_W_M2 = 2500  # above the peaks that the edges of clouds cause
 _GAP = 1.5  # a step this many times its neighbours has lost rows
 
 
@@ -34,13 +36,17 @@ class Profile:
     warnings: list[str]
 
 
-def chosen_rows(sheet: Sheet, where: dict[str, str]) -> Sheet:
+def chosen_rows(sheet: Sheet, where: dict[str, list[str]]) -> Sheet:
     rows = sheet.table.rows
-    for heading, wanted in where.items():
+    for heading, choices in where.items():
         column = sheet.index(heading)
-        found = {cells[column] for _, cells in rows}
-        if not (rows := [row for row in rows if heading_key(row[1][column]) == heading_key(wanted)]):
-            raise InputError(f"where: no row has '{wanted}' under '{heading}'. {suggest(wanted, sorted(found)[:100])}")
+        found = {cell: heading_key(cell) for cell in {cells[column] for _, cells in rows}}
+        for wanted in choices:
+            if heading_key(wanted) not in found.values():
+                hint = suggest(wanted, sorted(found)[:100])
+                raise InputError(f"where: no row has '{wanted}' under '{heading}'. {hint}")
+        chosen = set(map(heading_key, choices))
+        rows = [row for row in rows if found[row[1][column]] in chosen]
     return sheet.with_rows(rows)
 
 
@@ -60,7 +66,11 @@ def read_profile(sheet: Sheet, times: Times, keys: ProfileKeys, unit: str) -> Pr
         raise InputError("interval has no effect, as the file has its own times and no energies; remove it.")
     if keys.energy == "cumulative" and (keys.stamp or (keys.interval and not times.is_sampled)):
         raise InputError("stamp and interval have no effect on a meter's readings; remove them.")
-    values = sheet.numbers(column, written, unit if to_energy is None else written or "")
+    if factor := customary_factor(written or "", unit):
+        is_bare = [cells[column][-1] in "0123456789." for _, cells in sheet.table.rows]
+        values = sheet.numbers(column, None, unit) * np.where(is_bare, factor, 1.0)
+    else:
+        values = sheet.numbers(column, written, unit if to_energy is None else written or "")
     times_s, how = times.starts_s[kept], f"in {written or describe_unit(unit)}"
     if unit and not written:
         how = "in the units of its cells" if has_units_in_cells(sheet, column) else f"{how} (it names no unit)"
@@ -71,6 +81,7 @@ def read_profile(sheet: Sheet, times: Times, keys: ProfileKeys, unit: str) -> Pr
         elif to_energy is not None or keys.stamp == "end":
             times_s, lengths_s = (side[kept] for side in _intervals(rows, times, keys, to_energy is not None))
             if to_energy is not None:
+                _refuse_coarser_series(sheet.name(column), kept, times, keys)
                 if len(gaps := np.flatnonzero(np.diff(times_s) > _GAP * lengths_s[:-1])) and times.ends_s is not None:
                     line = sheet.table.rows[gaps[0]][0]
                     warnings.append(f"no interval follows that of line {line}, so its power holds until the next.")
@@ -80,6 +91,11 @@ def read_profile(sheet: Sheet, times: Times, keys: ProfileKeys, unit: str) -> Pr
         raise InputError(f"line {sheet.table.rows[wrong[0]][0]}: the value or its time is too large; correct it.")
     if keys.start is not None and times_s[-1] < 0:
         raise InputError(f"start: {keys.start} lies after the last row; choose a time that the file has.")
+    if unit == "W/m2" and keys.unit is None and values.max() > _BRIGHTEST_W_M2:
+        warnings.append(
+            f"{sheet.name(column)} reaches {values.max():g} W/m2, which no sunlight does. Give its true unit, "
+            'as in unit = "W/m2", or name the cells that stand for no value with `missing`.'
+        )
     hold = is_interval if keys.hold is None else keys.hold
     span = " to ".join(_span(time_s) for time_s in (times_s[0], times_s[-1]))
     extremes = " to ".join(format_quantity(value + 0.0, unit) for value in (values.min(), values.max()))
@@ -117,6 +133,16 @@ def _rows_with_values(sheet: Sheet, times: Times, column: int, keys: ProfileKeys
     if not kept:
         raise InputError(f"{sheet.name(column)} has no value in any row; choose another column.")
     return kept
+
+
+def _refuse_coarser_series(name: str, kept: list[int], times: Times, keys: ProfileKeys) -> None:
+    """Some meters put hourly energies into every fourth row of a table of quarter hours."""
+    strides = np.diff(kept)
+    if len(strides) > 1 and strides.min() > 1 and times.ends_s is None and not keys.interval:
+        raise InputError(
+            f"{name} has a value in only one row of {strides.min()}, so the rows do not show what time each energy "
+            'covers; give that, as in interval = "1 h".'
+        )
 
 
 def _is_cumulative(sheet: Sheet, column: int, energies: Floats, keys: ProfileKeys, times: Times) -> bool:

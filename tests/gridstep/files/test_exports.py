@@ -275,3 +275,26 @@ def test_check_reads_the_profiles_of_a_study_that_has_no_run():
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_of_study_names_its_keys(kind):
     assert importlib.import_module(f"gridstep.studies.{kind}_study").Options.model_fields
+
+
+def epw_text(moments, irradiances, per_hour=1):
+    head = ["LOCATION,Town,-,XYZ,TMY,0,45.0,8.0,0.0,250", *(f"COMMENTS {k},none" for k in range(6))]
+    rows = (
+        f"{t.year},{t.month},{t.day},{t.hour + 1},{(t.minute + 30) * (per_hour > 1)},?9,5.0,1.0,80,99000,0,0,300,{ghi},"
+        + ",".join(["0"] * 7 + [f"{ghi / 100:.3f}"] + ["0"] * 13)
+        for t, ghi in zip(moments, irradiances, strict=True)
+    )
+    return "\n".join([*head, f"DATA PERIODS,1,{per_hour},Data,Sunday, 1/ 1,12/31", *rows])
+
+
+def test_epw():
+    Path("year.epw").write_text(epw_text(typical_hours()[:1500], sun(1500)))
+    reference, _ = iotools.read_epw("year.epw", coerce_year=2001)
+    assert_like(column(Path("year.epw"), "GHI", "W/m2"), reference["ghi"])
+    assert_like(column(Path("year.epw"), "Wind Speed", "m/s"), reference["wind_speed"])
+
+
+def test_epw_in_half_hours_with_a_missing_value():
+    text = epw_text([datetime(2001, 6, 1, 11) + k * HOUR / 2 for k in range(3)], [500, 9999, 700], per_hour=2)
+    profile = column(text, "GHI", "W/m2", missing="", stamp="end", start="11:00")
+    assert pairs(profile) == [(0, 500), (3600, 700)]

@@ -7,6 +7,7 @@ import pytest
 
 from gridstep import InputError
 from tests.gridstep.files.readers import READERS, SAMPLES
+from tests.support import write
 
 TABLES = ("profile.csv", "lines.csv", "registers.csv")
 MICRO, MU, OMEGA, OHM = "\u00b5", "\u03bc", "\u03a9", "\u2126"
@@ -158,3 +159,8 @@ def test_a_prefix_keeps_its_letter_case():
 def test_a_prefix_that_has_probably_lost_its_case_is_named(old, new):
     with pytest.warns(match=r"lines\.csv: column 'resistance': 'M.*' is read as mega; if milli is meant, write 'm"):
         read("lines.csv", clean("lines.csv").replace(old, new))
+
+
+def test_a_wide_title_that_begins_like_a_heading_is_no_header():
+    path = write("lines.csv", "name (site) A,b,c,d,e\nname,from,to\nab,a,b\n")
+    assert READERS["lines.csv"](path) == {"ab": {"from": "a", "to": "b"}}

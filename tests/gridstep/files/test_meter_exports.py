@@ -138,3 +138,74 @@ def test_a_key_settles_the_decimal_mark():
 def test_what_only_looks_like_a_unit_or_a_part_of_the_time_changes_nothing(text, heading):
     profile = column(text, heading)
     assert list(profile.times_s) == [0, 60] and list(profile.values) == [2, 3]
+
+
+def test_rows_of_several_registers_make_one_series():
+    registers = ["Offtake Night", "Injection Night", "Offtake Day", "Injection Day"]
+    rows = (f"2024-01-21 0{k // 2}:00;{register};{4 - k};kWh\n" for k, register in enumerate(registers))
+    text = "From;Register;Volume;Unit\n" + "".join(rows)
+    assert list(column(text, "Volume", where={"Register": registers[::2]}).values) == [4000, 2000]
+    with pytest.raises(InputError, match="no row has 'Offtake Noon'"):
+        column(text, "Volume", where={"Register": ["Offtake Day", "Offtake Noon"]})
+
+
+def test_tables_side_by_side_have_their_own_times_and_lengths():
+    text = (
+        "kWh;;;kWh;;\nFROM;TO;VALUE;FROM;TO;VALUE\n"
+        "20.01.2024 00:00;20.01.2024 23:59;24;21.01.2024 00:00;21.01.2024 00:14;0,5\n"
+        ";;;21.01.2024 00:15;21.01.2024 00:29;0,25\n"
+    )
+    assert [list(column(text, number).values) for number in (3, 6)] == [[1000], [2000, 1000]]
+
+
+def test_hourly_energies_among_half_hours_need_their_interval():
+    text = "t [min],kWh\n0,2\n30,-\n60,1\n90,-\n120,2\n"
+    with pytest.raises(InputError, match=r"one row of 2.*interval = "):
+        column(text, "kWh", missing="-")
+    assert list(column(text, "kWh", missing="-", interval="1 h").values) == [2000, 1000, 2000]
+
+
+@pytest.mark.parametrize(
+    ("headings", "keys"),
+    [
+        ("00:00-08:00;08:00-16:00;16:00-00:00", {}),
+        ("0:00;8:00;16:00", {}),
+        ("8:00;16:00;0:00", {}),
+        ("E1;E2;E3", {"interval": "8 h"}),
+    ],
+)
+def test_a_row_for_each_day(headings, keys):
+    text = f"Meter;Day;{headings};Unit\nM;13/09/2024;8;24;16;kWh\nM;14/09/2024;4;8;0,8;kWh\n"
+    profile = column(text, 3, last_column=5, **keys)
+    assert list(profile.times_s / 3600) == [0, 8, 16, 24, 32, 40] and profile.hold and not profile.warnings
+    assert profile.values == pytest.approx([1000, 3000, 2000, 500, 1000, 100])
+
+
+@pytest.mark.parametrize(("last", "says"), [(2, "to the right"), (3, "interval = ")])
+def test_a_row_for_each_day_needs_its_intervals(last, says):
+    with pytest.raises(InputError, match=says):
+        column("Day,a,b\n2024-09-13,1,2\n", 2, last_column=last)
+
+
+def test_a_numbered_legend_gives_the_unit():
+    text = "# 2. GHI. At ground level (Wh/m2)\n# Period;GHI\n2020-06-01T12:00:00.0/2020-06-01T12:01:00.0;14\n"
+    assert column(text, "GHI", "W/m2").values == pytest.approx([840])
+
+
+def test_an_irradiance_that_no_sun_gives_is_pointed_out():
+    text = "t,Plane of Array (kW/m2)\n0,850\n"
+    assert "no sunlight" in column(text, 2, "W/m2").warnings[0]
+    assert not column(text, 2, "W/m2", unit="W/m2").warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Vertical Units,V,,Vertical Units,V\nLabel,CLK,,Label,D\nTIME,CH1,,TIME,D0\n-1,5,,-1,0\n1,7,,1,1\n",
+        "X,CH1,Start,Increment\nCounter,VOLT,-1,2\n0,5\n1,7\n",
+        "Vertical Units,CH1:V\nSecond,CH1\n-1,5\n1,7\n",
+    ],
+)
+def test_more_layouts_of_oscilloscopes(text):
+    profile = column(text, "CH1", "V")
+    assert (list(profile.times_s), list(profile.values)) == ([-1, 1], [5, 7]) and not profile.warnings

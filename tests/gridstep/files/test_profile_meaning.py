@@ -56,13 +56,9 @@ def test_an_energy_becomes_the_mean_over_its_interval(heading, unit, factor):
 @pytest.mark.parametrize(
     ("heading", "unit"),
     [
-        *(
-            (heading, "W")
-            for heading in ("load_mw", "KW", "load Mw", "P (hp)", "P [kV] bus", "kVA", "load_pu", "e_mwh")
-        ),
-        *((heading, "W") for heading in ("P [x1000] net", "P kW or MW", "load %", "P (1000 kW)", "P [10^3 W]")),
-        *((heading, "W") for heading in ("P (K W)", "load M W")),
-        *(("wind (mph)", "m/s"), ("wind_mph", "m/s"), ("wind knots", "m/s"), ("CURRENT_MA", "A"), ("load_kW", "")),
+        *((heading, "W") for heading in ("P (hp)", "P [kV]", "kVA", "load_kvar", "P (kvar) avg", "heat_BTU")),
+        *((heading, "W") for heading in ("P [x1000] net", "P (kW or MW)", "load [%]", "P (1000 kW)", "P [10^3 W]")),
+        *(("wind (Bft)", "m/s"), ("CURRENT_MA", "A"), ("load (kW)", ""), ("outdoor_degF", "degC")),
     ],
 )
 def test_a_unit_in_doubt_is_refused_until_the_key_settles_it(heading, unit):
@@ -88,7 +84,7 @@ def test_a_prefix_that_has_probably_lost_its_case_is_named():
         ("Minute", "0", "60", {}),
         ("time [days]", "0", "0.041666666666666664", {}),
         *((header, "45717.5", "45717.54167", {}) for header in ("date", "time", "timestamp")),
-        ("time", "2025030123", "2025030200", {}),
+        ("date", "2025030123", "2025030200", {}),
         ("time", "202503012300", "202503020000", {}),
         ("Date,Hour", "2025-03-01,24", "2025-03-02,1", {}),
         ("YEAR,MO,DY,HR", "2024,12,31,23", "2025,1,1,0", {}),
@@ -112,7 +108,11 @@ def test_a_prefix_that_has_probably_lost_its_case_is_named():
         ("time", "11/02/2025 01:30 MDT", "11/02/2025 01:30 MST", {}),
         ("time", "2025-03-01 12:00:00-07:00", "2025-03-01 13:00:00-07:00", {}),
         ("time", "2025-03-01T12:00Z/2025-03-01T13:00Z", "2025-03-01T13:00Z/2025-03-01T14:00Z", {}),
-        ("time", "2002-01-31 23:00", "2007-02-01 00:00", {}),
+        ("time", "2007-01-31 23:00", "2002-02-01 00:00", {}),
+        ("time", "0001-01-01 00:00", "0001-01-01 01:00", {}),
+        ("time", "0 days 00:00:00", "0 days 01:00:00", {}),
+        ("time", "P0DT0H0M0S", "PT1H", {}),
+        ("time", "00:00.0", "60:00.0", {}),
         ("time", "06:00", "07:00", {"time_unit": "h", "start": "06:00"}),
         ("when", "2025-03-01 12:00", "2025-03-01 13:00", {"start": datetime(2025, 3, 1, 12)}),
     ],
@@ -131,6 +131,8 @@ def test_even_rows_show_the_order_of_day_and_month():
     ("text", "says", "keys", "times_s", "values"),
     [
         ("t,p\n0,1\n1,n/e\n2,3", r'missing = \["n/e"\]', {"missing": "n/e"}, [0, 2], [1, 3]),
+        ("t,p\n0,#DIV/0!\n1,2", r'missing = \["#DIV/0!"\]', {"missing": "#DIV/0!"}, [1], [2]),
+        ("t,p\uff08kW\uff09\n0,inf\n1,2", r'missing = \["inf"\]', {"missing": "inf"}, [1], [2000]),
         ("t,p\n0,\n1,2", r'missing = \[""\]', {"missing": ""}, [1], [2]),
         ("t,p\n01/02/2025,1\n01/03/2025,2", "date_order", {"date_order": "mdy"}, [0, 86400], [1, 2]),
         ("t,p\n00:00,1\n01:30,2", "time_unit", {"time_unit": "min"}, [0, 90], [1, 2]),
@@ -158,7 +160,7 @@ def test_one_column_with_decimal_commas_is_not_taken_for_two():
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("Vertical Units,V\nTIME,p\n0,1", "is in V, and its numbers are taken as W"),
+        ("Vertical Units,V\nTIME,p\n0,1", "is read in W, though 'V' could be its unit"),
         ("from,to,p [J]\n00:00,00:30,2\n02:00,02:30,1", "no interval follows that of line 2"),
         ("t,p\n45717,1\n45717.25,2", "a spreadsheet's days"),
         ("t,p\n0,1\n1,-9900", 'missing = ["-9900"]'),
