@@ -9,7 +9,7 @@ import numpy as np
 
 from gridstep_core.fields import Floats
 from gridstep_core.units import format_quantity
-from plant.circuit.resonances import capacitances, unresolved_resonances
+from plant.circuit.resonances import Rings, capacitances, find_rings, harmonic_error, unresolved_resonances
 from plant.network.control_modes import Control, forms_dc_side, forms_grid
 from plant.network.element import Element, System
 from plant.network.model import Network, components
@@ -19,6 +19,7 @@ from plant.network.units import Converter, Grid
 Largest = Callable[[Element, str], Floats]  # the largest magnitudes that a setting takes during the run
 
 _MOST_SHARES = {"magnitude": 3.0, "harmonics": 1.0}  # a larger value was probably meant as a percentage
+_MOST_ERROR, _MOST_FACTOR = 0.05, 100  # of a harmonic or a rate of growth; of the substeps that are advised
 _MOST_BUSES = 150  # in a DC grid whose eigenvalues are worth the time
 _LEAST_CAPACITOR_S = 1e-9  # times the base impedance, for a node that has none
 _VOLTAGE_LOOP_SHARE = 0.9  # the usual voltage loop crosses over at this share of the filter's resonance
@@ -27,20 +28,39 @@ _VOLTAGE_LOOP_SHARE = 0.9  # the usual voltage loop crosses over at this share o
 def fidelity_warnings(network: Network, dt: float, largest: Largest) -> Iterator[str]:
     """`dt` is one substep."""
     with np.errstate(all="ignore"):
-        dynamics = [*unresolved_resonances(network, dt, lambda switch: bool(largest(switch, "closed")))]
-        dynamics += _hidden_instabilities(network, largest)
+        rings = find_rings(network, dt, lambda switch: bool(largest(switch, "closed")))
+        dynamics = [*unresolved_resonances(rings, dt), *_hidden_instabilities(network, largest)]
+        dynamics += _unresolved_instabilities(network, dt, largest)
     yield from dynamics
     yield from _ideal_return_paths(network)
     for grid in network.all(Grid):
-        order = np.flatnonzero(largest(grid, "harmonics")).max(initial=0) if grid.is_ac else 0
-        if order * network.frequency * dt >= 0.5:
-            yield (
-                f"{grid.where}: harmonics: order {order} is above half the step rate, and would appear at a lower "
-                "frequency. Shorten run.step."
-            )
+        if grid.is_ac:
+            yield from _unresolved_harmonics(grid, network.frequency, rings, dt, largest)
         for key, most in _MOST_SHARES.items() if grid.is_ac else ():
             if (share := largest(grid, key).max()) > most:
                 yield f'{grid.where}: {key}: {share:g} means {share:.0%}; for a percentage, write "{share:g} %".'
+
+
+def _unresolved_harmonics(grid: Grid, frequency: float, rings: Rings, dt: float, largest: Largest) -> Iterator[str]:
+    orders = [int(order) for order in np.flatnonzero(largest(grid, "harmonics")) if order > 1]
+    if orders and orders[-1] * frequency * dt >= 0.5:
+        yield (
+            f"{grid.where}: harmonics: order {orders[-1]} is above half the step rate, and would appear at a lower "
+            "frequency. Shorten run.step."
+        )
+        return
+
+    def worst(step_s: float) -> tuple[float, int]:
+        return max(((harmonic_error(rings, math.tau * frequency * k, step_s), k) for k in orders), default=(0.0, 0))
+
+    error, order = worst(dt)
+    if error > _MOST_ERROR:
+        factor = next((n for n in range(2, _MOST_FACTOR) if worst(dt / n)[0] <= _MOST_ERROR), _MOST_FACTOR)
+        size = f"{error:.0%}" if error < 1 else f"a factor of {1 + error:.2g}"
+        yield (
+            f"{grid.where}: harmonics: at this step, the currents of order {order} may be off by {size}. "
+            f"Make network.substeps {factor} times as large, or shorten run.step."
+        )
 
 
 def nearby_capacitances(network: Network) -> Floats:
@@ -71,11 +91,39 @@ def _hidden_instabilities(network: Network, largest: Largest) -> Iterator[str]:
             if any(shunt.capacitance and shunt.bus in buses for shunt in network.shunts):
                 yield f"{names}: the default response of 20 ms may hide an instability of constant-power loads. {cure}"
         elif (mode := _fastest_growth(network, buses, loads, capacitance, largest)).real > 0:
-            how = f"swing at {format_quantity(abs(mode.imag) / math.tau, 'Hz')} and grow" if mode.imag else "run away"
             yield (
-                f"{names}: under an ideal constant-power load the voltage would {how} at about {mode.real:.3g} /s. "
+                f"{names}: under an ideal constant-power load the voltage would {_growth(mode)}. "
                 f"The default response of 20 ms hides that. {cure}"
             )
+
+
+def _unresolved_instabilities(network: Network, dt: float, largest: Largest) -> Iterator[str]:
+    """An ideal load needs a capacitor, and a step that is short beside the oscillation that it feeds."""
+    capacitance, nearby = capacitances(network)[0], nearby_capacitances(network)
+    ideal = [x for x in network.loads if network.system(x) != System.AC and x.p_exponent < 1 and not x.response]
+    for buses in network.subgrids() if ideal else ():
+        loads = [load for load in ideal if load.bus in buses]
+        if not loads or len(buses) > _MOST_BUSES:
+            continue
+        mode = _fastest_growth(network, buses, loads, capacitance, largest)
+        if mode.real <= 0 or (abs(mode) * dt / 2) ** 2 <= _MOST_ERROR:
+            continue
+        if bare := [load for load in loads if not nearby[load.bus] and load.power >= 0]:
+            yield (
+                f"{bare[0].where}: without a capacitor at its bus, an ideal constant-power load is unstable, and "
+                "the circuit cannot show that. Add its input capacitor as a shunt, or give it its real response."
+            )
+        else:
+            factor = math.ceil(abs(mode) * dt / 2 / math.sqrt(_MOST_ERROR))
+            yield (
+                f"{loads[0].where}: under an ideal constant-power load the voltage will {_growth(mode)}, which this "
+                f"step understates. Make network.substeps {factor} times as large, or shorten run.step."
+            )
+
+
+def _growth(mode: complex) -> str:
+    how = f"swing at {format_quantity(abs(mode.imag) / math.tau, 'Hz')} and grow" if mode.imag else "run away"
+    return f"{how} at about {mode.real:.3g} /s"
 
 
 def _fastest_growth(

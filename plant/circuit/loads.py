@@ -5,6 +5,9 @@ is scaled. The matrix holds the conductance that was last `stamped`; a small dif
 
 A negative conductance would be unstable behind any inductance. So a load that exports is a positive one, beside a
 source of twice its current at the fundamental of the voltage.
+
+An ideal DC load is instead its own tangent at the last voltage: a conductance, negative under constant power, beside
+a source. It then has no lag, which would damp the very instability that it should show.
 """
 
 from __future__ import annotations
@@ -23,8 +26,6 @@ RIDE_THROUGH_S = 0.3
 _SERIES_RESISTANCE = 0.1  # of the reactance: an offset in the current dies out within a few cycles
 _RESTAMP = 0.02
 _JUMP = 0.1
-_LEAST_BUFFER = 20.0  # a capacitor's C / dt over a load's conductance, from which foreseeing the voltage is stable
-_SMOOTH_PU = 1e-2  # a larger second difference of the voltage's square is a jump, and is not extrapolated
 _EXPORT_RATE = 400.0  # 1/s, at which an exporting load follows the voltage's waveform
 
 
@@ -54,6 +55,8 @@ def adapt(net: Any, load: Any, frequency: float) -> None:
         load.gain = 1.0 / (load.series + load.companion)
         total = load.conductance + load.susceptance * load.gain
     load.export = 0.0
+    if load.is_ideal and _take_tangent(net, load):
+        return
     if load.conductance < 0.0:
         total -= 2.0 * load.conductance
         load.export = -2.0 * load.conductance * load.live
@@ -61,6 +64,21 @@ def adapt(net: Any, load: Any, frequency: float) -> None:
     if abs(total - load.stamped) > _RESTAMP * load.stamped:
         net.stale = 1
         net.damping |= int(abs(total - load.stamped) > _JUMP * load.stamped)
+
+
+def _take_tangent(net: Any, load: Any) -> bool:
+    """Linearise an ideal DC load, unless it has no capacitor that outweighs a negative conductance in one step."""
+    slope = load.conductance
+    if load.v_squared > LOWEST_PU * LOWEST_PU:
+        slope *= load.p_exponent - 1.0
+    if not (load.live and (load.buffer > abs(slope) or load.conductance < 0.0 < slope)):
+        return False
+    load.total, load.export = slope, slope - load.conductance
+    net.stale |= int(abs(slope - load.stamped) > _RESTAMP * abs(load.stamped))
+    demand = load.power * load.served * load.online  # a swing of the voltage is no jump, and must not be damped
+    is_jump = abs(demand - load.demand_seen) > _JUMP * abs(load.demand_seen)
+    net.stale, net.damping, load.demand_seen = net.stale | is_jump, net.damping | is_jump, demand
+    return True
 
 
 @unchecked
@@ -71,11 +89,6 @@ def follow_voltage(load: Any) -> None:
         square = 0.0
         for phase in range(3):
             square += 1.5 * load.shares[phase] * (load.wave[phase] ** 2 + load.lag[phase] ** 2) / load.v_nominal**2
-    elif load.buffer:  # an ideal load that lagged by a step would damp the very instability that it should show
-        rise, earlier_rise = square - load.squares[0], load.squares[0] - load.squares[1]
-        load.squares[0], load.squares[1] = square, load.squares[0]
-        if load.buffer > _LEAST_BUFFER * load.total and abs(rise - earlier_rise) < _SMOOTH_PU:
-            square += 2.0 * rise - earlier_rise
     load.v_squared += load.smoothing * (square - load.v_squared)
 
 
@@ -97,9 +110,8 @@ def _track_fundamental(net: Any, load: Any, frequency: float) -> None:
     for phase in range(3 if load.is_ac else 1):
         v, wave, lag = x[load.plus + phase] - x[load.minus], load.wave[phase], load.lag[phase]
         if not load.is_ac:
-            load.wave[0] = (
-                wave + _EXPORT_RATE * net.dt / (1.0 + _EXPORT_RATE * net.dt) * (v - wave) if load.tracking else v
-            )
+            filtered = wave + _EXPORT_RATE * net.dt / (1.0 + _EXPORT_RATE * net.dt) * (v - wave)
+            load.wave[0] = filtered if load.tracking and not load.is_ideal else v
             continue
         if not load.tracking:  # take the voltages as balanced
             wave, lag = v, (x[load.plus + (phase + 1) % 3] - x[load.plus + (phase + 2) % 3]) / math.sqrt(3.0)

@@ -212,7 +212,8 @@ class Netlist:
             if row.is_ac:
                 row.by_phase = np.ptp(row.shares) > 0 and not row.p_exponent == row.q_exponent == 2
             elif not row.response:
-                row.buffer, row.squares = capacitance[row.bus] / self.dt, row.v_squared
+                row.is_ideal, row.buffer = True, capacitance[row.bus] / self.dt
+                row.demand_seen = row.power * row.served * row.online
             row.sense = math.copysign(1, row.reactive_power)
             adapt(header, row, bus["frequency"])
             row.stamped = row.total

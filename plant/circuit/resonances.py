@@ -1,4 +1,4 @@
-"""Capacitors that ring faster than the step can show. The trapezoidal rule folds such a ring to half the step rate."""
+"""Capacitors that ring faster than the step can show. The trapezoidal rule lowers a ring, to below half its rate."""
 
 from __future__ import annotations
 
@@ -18,8 +18,10 @@ from plant.network.passive import Line, Shunt
 from plant.network.units import Unit
 
 IsClosed = Callable[[Line | Shunt], bool]
+Rings = dict[Element, list[complex]]  # the eigenvalues, in 1/s, of the modes of each element's capacitor
 
 _LEAST_DRIVE = 0.04  # the share of a step of the bridge's voltage that reaches its capacitor's resonance
+_TINY = 1e-9
 _NEAREST_BUSES = 16  # a fast ring stays near its capacitor
 
 
@@ -40,25 +42,47 @@ def capacitances(network: Network, is_closed: IsClosed = lambda _: True) -> tupl
     return total, owners
 
 
-def unresolved_resonances(network: Network, dt: float, ever_closed: IsClosed) -> Iterator[str]:
-    """With the switches as they start, and with all closed that ever are. `dt` is one substep."""
+def find_rings(network: Network, dt: float, ever_closed: IsClosed) -> Rings:
+    """Find each capacitor's modes: with the switches as they start, and with all closed that ever are."""
     states: list[IsClosed] = [lambda switch: bool(switch.closed)]
     switches: list[Line | Shunt] = [*network.lines, *network.shunts]
     if any(not switch.closed and ever_closed(switch) for switch in switches):
         states.append(ever_closed)
-    fastest: dict[Element, float] = defaultdict(float)
+    rings: Rings = defaultdict(list)
     for is_closed in states:
         phase = _OnePhase(network, is_closed)
         for bus, element in phase.owners.items():
-            fastest[element] = max(fastest[element], phase.fastest_ring(bus, dt))
-    for element, omega in fastest.items():
+            rings[element] += phase.rings(bus, dt)
+    return rings
+
+
+def unresolved_resonances(rings: Rings, dt: float) -> Iterator[str]:
+    """Warn of each ring above a quarter of the step rate, which appears 15 % or more too low. `dt` is one substep."""
+    for element, modes in rings.items():
+        omega = max((mode.imag for mode in modes), default=0.0)
+        ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
         if omega * dt > math.pi:
-            ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
-            yield (
-                f"{element.where}: its capacitor resonates at about {ring}, above half the step rate, {half}, "
-                f"so it would ring from step to step. Make network.substeps {math.ceil(2 * omega * dt)} times as "
-                "large, shorten run.step, or enlarge the filter."
-            )
+            effect = f"above half the step rate, {half}, so it would ring from step to step"
+        elif omega * dt > math.pi / 2:
+            shown = format_quantity(math.atan(omega * dt / 2) / (math.pi * dt), "Hz")
+            effect = f"which this step shows at {shown}, and with too little damping"
+        else:
+            continue
+        yield (
+            f"{element.where}: its capacitor resonates at about {ring}, {effect}. Make network.substeps "
+            f"{math.ceil(2 * omega * dt)} times as large, shorten run.step, or enlarge the filter."
+        )
+
+
+def harmonic_error(rings: Rings, omega: float, dt: float) -> float:
+    """Estimate the relative error of the response to a harmonic, at which the circuit acts as at a higher frequency.
+
+    A capacitor bank's resonance magnifies that. A unit's filter does not count, as its controller damps it.
+    """
+    warped = 2 / dt * math.tan(omega * dt / 2)
+    banks = (mode for element, modes in rings.items() if isinstance(element, Shunt) for mode in modes)
+    ratios = [max(abs(1j * warped - mode), _TINY) / max(abs(1j * omega - mode), _TINY) for mode in banks]
+    return max(max(ratio, 1 / ratio) - 1 for ratio in (warped / omega, *ratios))
 
 
 class _OnePhase:
@@ -84,10 +108,10 @@ class _OnePhase:
                 inductance = unit.x_subtransient * base / (math.tau * network.frequency)
                 self._to_earth[unit.bus].append((unit.r_stator * base, inductance))
 
-    def fastest_ring(self, bus: int, dt: float) -> float:
-        """The angular frequency of the fastest mode that stores most of its energy at this bus, or 0."""
+    def rings(self, bus: int, dt: float) -> list[complex]:
+        """Return the eigenvalues of the oscillations that store most of their energy at this bus."""
         if bus in self._held:
-            return 0.0
+            return []
         buses = self._nearest(bus)
         rates, shapes = self._modes(buses, dt)
         energy = self._capacitance[buses, None] * np.abs(shapes) ** 2
@@ -95,7 +119,7 @@ class _OnePhase:
         if isinstance(owner := self.owners[bus], Unit) and owner.bus == bus:
             # A bridge hardly excites the ring between its capacitor and a short cable.
             rings &= np.abs(rates) ** 2 * self._capacitance[bus] * owner.filter_inductance * _LEAST_DRIVE < 1
-        return float(rates.imag[rings].max(initial=0.0))
+        return list(map(complex, rates[rings]))
 
     def _nearest(self, first: int) -> list[int]:
         buses = [first]

@@ -83,16 +83,15 @@ LINE = row_type(
 )
 SHUNT = row_type("bus plus minus is_short closed_seen branch branch_count poles opening", "", Short, last_i=3)
 LOAD = row_type(
-    "bus plus minus is_ac live tracking by_phase",
+    "bus plus minus is_ac live tracking by_phase is_ideal",
     "v_nominal v_squared smoothing stamped total conductance susceptance sense series companion gain low_for export "
-    "buffer",
+    "buffer demand_seen",
     Load,
     stored=3,
     history=3,
     injected=3,
     wave=3,
     lag=3,
-    squares=2,
 )
 UNIT = row_type(
     "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch branch_count "

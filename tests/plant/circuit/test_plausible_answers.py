@@ -1,5 +1,7 @@
 """Circuits whose wrong answer would look plausible, against their closed forms."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -39,6 +41,87 @@ def test_an_ideal_load_has_the_right_growth_rate_close_to_its_limit(power):
     energy = swing[1:-1] ** 2 - swing[2:] * swing[:-2]  # of a damped sinusoid: its envelope, squared
     rate = np.log(energy[2400] / energy[400]) / 0.4
     assert rate == pytest.approx((power / steady**2 / 1e-3 - 0.05 / 1e-3) / 2, rel=0.05)
+
+
+def fast_feeder(storage, power, substeps=1):
+    """A feeder of 0.1 ohm whose inductance and capacitance are both `storage`, so its limit is 15.9 kW."""
+    scenario = dc_feeder(
+        power,
+        network={"type": "dc", "voltage": 400, "substeps": substeps},
+        lines={"feeder": line("a", "b", 0.1, storage)},
+        shunts={"bank": {"bus": "b", "capacitance": storage}},
+        loads={"drive": {"bus": "b", "power": power / 1.000001, "response": 0}},
+    )
+    steady = 200 + np.sqrt(200**2 - 0.1 * power)
+    return scenario, (power / steady**2 - 0.1) / (2 * storage)
+
+
+@pytest.mark.parametrize("storage", [3e-4, 2e-4, 1e-4, 5e-5])  # 530 Hz to 3.2 kHz
+@pytest.mark.parametrize("power", [14e3, 17e3, 20e3])
+def test_a_fast_oscillation_grows_at_the_right_rate_or_a_warning_gives_the_step_for_that(storage, power):
+    def rate_of(scenario):
+        swing = np.diff(trace(scenario, "b.v")[0].ravel())
+        energy = swing[1:-1] ** 2 - swing[2:] * swing[:-2]
+        return np.log(energy[220] / energy[120]) / 0.02
+
+    scenario, expected = fast_feeder(storage, power)
+    rate = rate_of(scenario)
+    assert rate * expected > 0
+    if advice := re.search(r"understates. Make network.substeps (\d+)", " ".join(scenario.warnings)):
+        scenario = fast_feeder(storage, power, int(advice[1]))[0]
+        rate = rate_of(scenario)
+        assert not any("understates" in warning for warning in scenario.warnings)
+    if expected > 0:
+        assert rate == pytest.approx(expected, rel=0.05)
+
+
+def test_far_beyond_its_limit_an_ideal_load_keeps_swinging():
+    scenario, _ = fast_feeder(1e-4, 40e3)
+    (v,) = trace(scenario, "b.v")
+    assert 200 < np.ptp(v[-500:]) < 1000
+
+
+def test_an_ideal_load_without_a_capacitor_is_warned_of():
+    assert any("without a capacitor" in warning for warning in dc_feeder(5e3, shunts={}).warnings)
+    assert not dc_feeder(5e3, shunts={}, lines={"feeder": line("a", "b", 0.05)}).warnings
+
+
+@pytest.mark.parametrize("shunts", [{}, {"bank": {"bus": "b", "capacitance": 1e-3}}])
+def test_an_ideal_load_that_exports_gives_its_power(shunts):
+    (p,) = trace(dc_feeder(-20e3, shunts=shunts), "drive.p")
+    assert p[120:] == pytest.approx(-20e3, rel=1e-4)
+
+
+@pytest.mark.parametrize(("order", "resonance_hz"), [(5, 1200), (11, 500), (13, 660), (23, 1200), (49, 2500)])
+def test_a_harmonic_near_a_resonance_is_right_or_a_warning_gives_the_step_for_that(order, resonance_hz):
+    capacitance, omega = 1 / (5e-4 * (2 * np.pi * resonance_hz) ** 2), 2 * np.pi * 50 * order
+
+    def feeder(substeps):
+        return ac_feeder(
+            {"harmonics": {str(order): 0.01}},
+            network={"voltage": 400, "substeps": substeps},
+            lines={"feeder": line("a", "b", 0.05, 5e-4)},
+            shunts={"bank": {"bus": "b", "capacitance": capacitance}},
+        )
+
+    advice = re.search(r"harmonics: .* Make network.substeps (\d+)", " ".join(feeder(1).warnings))
+    assert bool(advice) == (order > 5)
+    (v,) = trace(feeder(int(advice[1]) if advice else 1), "b.v_abc")
+    amplitude = abs(np.fft.rfft(v[-200:, 0])[order]) / 100
+    gain = 1 / abs(1 + (0.05 + 5e-4j * omega) * 1j * omega * capacitance)
+    assert amplitude == pytest.approx(0.01 * 400 * np.sqrt(2 / 3) * gain, rel=0.06)
+
+
+def test_a_ring_below_half_the_step_rate_is_warned_of_with_the_frequency_that_it_shows():
+    scenario = dc_feeder(
+        0,
+        lines={"feeder": line("a", "b", 0.2, 1e-3)},
+        shunts={"bank": {"bus": "b", "capacitance": 1.25e-6}},
+        events={"nudge": {"at": 0.01, "set": {"mains.v_set": 410}}},
+    )
+    spectrum = abs(np.fft.rfft(trace(scenario, "b.v")[0][110:2110].ravel() - 410))
+    assert 5 * spectrum.argmax() == pytest.approx(3040, abs=10)
+    assert any("4.502 kHz, which this step shows at 3.041 kHz" in warning for warning in scenario.warnings)
 
 
 def test_a_capacitor_behind_a_breaker_counts_for_a_hidden_instability():
