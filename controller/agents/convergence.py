@@ -17,19 +17,15 @@ SMALL_LIMIT = 0.01  # of the base power: the `min_size` of a limit, where no rat
 _STRUCTURAL_KEYS = {"degree", "rank", "members", "room", "ways", "shunts", "unit_count", "load_count", "line_count"}
 
 
-def excess(value: float, low: float, high: float, min_size: float) -> float:
-    """Return the share of its limits by which a measurement is outside them. It is negative inside them.
-
-    Limits that are nearer to zero than `min_size` count as that large.
-    """
-    size = max(abs(low) if is_limited(low) else 0.0, abs(high) if is_limited(high) else 0.0, min_size)
-    return max(value - high, low - value) / size
+def limit_size(low: float, high: float, min_size: float) -> float:
+    """Return the base of a violation. Limits that are nearer to zero than `min_size` count as that large."""
+    return max(abs(low) if is_limited(low) else 0.0, abs(high) if is_limited(high) else 0.0, min_size)
 
 
 def violation(value: float, low: float, high: float, min_size: float) -> float:
-    """Return `excess`, or 0 if that is within the margin."""
-    share = excess(value, low, high, min_size)
-    return share if share > _LIMIT_MARGIN else 0.0
+    """Return the share of its limits by which a measurement is outside them, or 0 if that is within the margin."""
+    excess = max(value - high, low - value) / limit_size(low, high, min_size)
+    return excess if excess > _LIMIT_MARGIN else 0.0
 
 
 class IterativeAgent(Agent):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from controller.agents.bus import LinesAgent, group_by_member, set_row
-from controller.agents.convergence import SMALL_LIMIT, excess, violation
+from controller.agents.convergence import SMALL_LIMIT, limit_size, violation
 from controller.agents.noise import NOISE_WIDTH, noise_band
 from controller.agents.scales import rated_power
 from controller.group import Attachment, Group
@@ -18,7 +18,7 @@ _SPREAD = 0.98  # of a neighbour's allowance; below 1, so that an echo dies out
 _GROWTH, _DECAY = 2.0, 0.995  # of the allowance in a round: a lasting change earns one, and a single step does not
 _RAW_MARGIN, _NOISE_SEED = 0.008, 2e-4  # of a limit
 _NEAR = 0.1  # of a limit: the noise of a reading that is further inside does not matter
-_MAX_NOISE_GAIN = 0.05  # however short the filter, the noise is a mean over 20 readings
+_MAX_NOISE_GAIN = 0.02  # however short the filter, the noise is a mean over 50 readings
 
 
 class TrackingAgent(LinesAgent):
@@ -74,9 +74,10 @@ class TrackingAgent(LinesAgent):
 
     def watch(self, reading: float, low: float, high: float, min_size: float) -> None:
         """Note an unfiltered reading and its limits, for `judge_readings`."""
-        share = excess(reading, low, high, min_size)
-        if share > -_NEAR:
-            self.largest_excess, self.excess_sum = max(self.largest_excess, share), self.excess_sum + share + _NEAR
+        size = limit_size(low, high, min_size)
+        above, below = (reading - high) / size, (low - reading) / size
+        self.largest_excess = max(self.largest_excess, above, below)
+        self.excess_sum += max(above + _NEAR, 0.0) - max(below + _NEAR, 0.0)  # signed, so that no noise is folded
 
     def judge_readings(self) -> None:
         """End a round. A reading that noise cannot explain ends convergence at once, where a filter would lag."""

@@ -108,6 +108,7 @@ def test_dc_opf_corrects_wrong_resistances_in_the_time_domain():
 def test_dc_opf_follows_a_day_on_noisy_sensors():
     result = run("dc_opf_day")
     assert result.passed, [check["message"] for check in result.checks if not check["passed"]]
+    assert result["opf.converged"].mean() > 0.99
     network = load_scenario("dc_opf_day").extensions[0].network
     for hour, irradiance in ((3, 0), (8, 350), (12, 1000), (22, 0)):
         row = hour * 360
