@@ -39,7 +39,8 @@ class Block:
     faults: ClassVar[dict[int, str]] = {}
     fields: ClassVar[dict[str, Field]] = {}
     # More names for signals, such as {"theta": "pll.angle"}, or with a unit {"v_d": ("v_dq.real", "V")}.
-    aliases: ClassVar[Mapping[str, str | tuple[str, str]]] = {}
+    # It has no value here, so that a block may use the name for something else.
+    aliases: ClassVar[Mapping[str, str | tuple[str, str]]]
 
     t: float = built_in("s", "Time of this step", float)
     fault: int = built_in("", "Non-zero stops the run", int)

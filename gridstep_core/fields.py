@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import operator
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -162,6 +163,19 @@ class OptionalField(Field):
         block._values[f"{self.name}.is_set"] = value is not None
         if value is not None:
             super().__set__(block, value)
+
+
+def aliases_of(owner: type) -> dict[str, tuple[str, str | None]]:
+    """For each other name of a block's signal, its target and its unit, if it has one of its own."""
+    found: dict[str, tuple[str, str | None]] = {}
+    for declared in (vars(base).get("aliases") for base in reversed(owner.__mro__)):
+        for name, to in declared.items() if isinstance(declared, Mapping) else ():
+            match to:
+                case str(target):
+                    found[name] = target, None
+                case (str(target), str(unit)):
+                    found[name] = target, unit
+    return found
 
 
 def enum_code(member: enum.Enum) -> int:

@@ -14,7 +14,7 @@ from gridstep_core import undeclared
 from gridstep_core.block import Block
 from gridstep_core.compiler.sources import Sources
 from gridstep_core.errors import InputError, Problems
-from gridstep_core.fields import Field, Role, fit
+from gridstep_core.fields import Field, Role, aliases_of, fit
 from gridstep_core.foreign_block import ForeignBlock
 from gridstep_core.language.members import Members
 from gridstep_core.tracebacks import describe_exception
@@ -94,7 +94,7 @@ class Record:
                     replace(fields[name], is_complex=False, safe=safe),
                     self.view(name)[place, ...],
                 )
-        for alias, (target, unit) in undeclared.aliases_of(type(self.block)).items():
+        for alias, (target, unit) in aliases_of(type(self.block)).items():
             if target in fields or target in found:
                 field, data = found.get(target) or (fields[target], self.view(target))
                 found[alias] = replace(field, role=Role.STATE, unit=field.unit if unit is None else unit), data

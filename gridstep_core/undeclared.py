@@ -17,7 +17,7 @@ from gridstep_core.block import Block
 from gridstep_core.compiler import cache
 from gridstep_core.compiler.sources import Sources
 from gridstep_core.errors import InputError
-from gridstep_core.fields import Field, OptionalField, Role
+from gridstep_core.fields import Field, OptionalField, Role, aliases_of
 from gridstep_core.language.ir import KINDS, Kind
 from gridstep_core.language.members import Gathered, Member, Members, Path
 from gridstep_core.language.refusals import StepRefused
@@ -116,12 +116,6 @@ def _discover(members: Members) -> list[Member]:
         with contextlib.suppress(AttributeError, LookupError):
             members.find(path, follow(block, path))
     return [member for member in members.by_path.values() if not member.is_declared]
-
-
-def aliases_of(owner: type[Block]) -> dict[str, tuple[str, str | None]]:
-    """For each other name of a signal, its target and its unit, if it has one of its own."""
-    merged = {name: to for base in reversed(owner.__mro__) for name, to in vars(base).get("aliases", {}).items()}
-    return {name: (to, None) if isinstance(to, str) else to for name, to in merged.items()}
 
 
 def follow(value: Any, path: Path) -> Any:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridstep_core import memory
-from gridstep_core.fields import Field
+from gridstep_core.fields import Field, aliases_of
 
 # The compiler has its own forms of these, and their versions are part of the cache key.
 _LIBRARIES = {"builtins", "math", "cmath", "operator", "random", "numpy", "numba", "scipy", "typing", "abc", "enum"}
@@ -58,7 +58,7 @@ class Sources:
         if owner:
             self._hold(owner, False)
         if block is not None:
-            self._notes.append([vars(base).get("aliases") for base in type(block).__mro__])
+            self._notes.append(aliases_of(type(block)))
             self._hold(block, True)
         self._look_up_attributes()
         self._notes.append([value for name, value in self._integers if name not in self.assigned])

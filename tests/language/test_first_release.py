@@ -69,6 +69,20 @@ def test_numba_takes_a_name_for_a_row_or_a_column():
     assert record.block.m.tolist() == [[0, 4, 0], [0, 5, 0]]
 
 
+@pytest.mark.parametrize(
+    ("member", "value"),
+    [
+        ('aliases: float = param("", "", default=3.0)', "self.aliases"),
+        ("def aliases(self): return 3", "self.aliases()"),
+        ('aliases = {50: 950, "fifth": [250, 750]}', "3"),
+    ],
+)
+def test_a_block_may_use_the_name_aliases_for_its_own_ends(member, value):
+    record = user_block(BLOCK.format(f"{value}\n        {member}"))
+    run_step(record)()
+    assert record.block.y == 3 and not record.aliases
+
+
 def test_recursion_that_numba_leaves_unlinked_is_refused():
     with pytest.raises(InputError, match="recursion"):
         stepped("factorial(3)", 0)
