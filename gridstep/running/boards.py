@@ -1,4 +1,4 @@
-"""Fits a scenario to boards that an earlier release flashed with agents whose messages have changed since."""
+"""Fits a scenario to boards and recordings of an earlier release, whose agents had other messages."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from gridstep.scenario.document import Source
 from gridstep_core.errors import InputError
 
 if TYPE_CHECKING:
+    from gridstep.results.result import Result
     from gridstep.scenario.links.base import Link
 
 
@@ -48,6 +49,19 @@ def fit_to_boards(scenario: Scenario) -> Scenario:
             )
     scenario.warnings[:0] = notes
     return scenario
+
+
+def fit_to_recording(scenario: Scenario, result: Result) -> Scenario:
+    """Return the scenario, with `revision = 1` in each table whose agents were recorded without today's fields."""
+    from gridstep.scenario.network.revisions import FIRST, REVISED_KINDS
+
+    recorded, overrides = result.summary["scenario"]["blocks"], {}
+    for name, table in scenario.document.tables.get("controls", {}).items():
+        if table["kind"] in REVISED_KINDS and not table.keys() & {"file", "revision"}:
+            agents = (each for key, each in recorded.items() if key.startswith(f"{name}_"))
+            if any(each["kind"] == table["kind"] and "filter_time" not in each["fields"] for each in agents):
+                overrides[f"controls.{name}.revision"] = FIRST
+    return (_built_with(scenario, overrides) if overrides else None) or scenario
 
 
 def _revised_tables(scenario: Scenario, link: Link[Any]) -> list[str]:

@@ -22,13 +22,12 @@ from gridstep.running.boards import load_for_run
 from gridstep.running.execution import Execution
 from gridstep.running.simulation import Simulation, raise_on_fault
 from gridstep.scenario.build import Scenario
+from gridstep.scenario.catalogue import is_shipped
 from gridstep.scenario.document import Source
 from gridstep_core.compiler import jit_is_disabled, step_warnings
 from gridstep_core.errors import located
 from gridstep_core.loop.program import Budget, Program
 from gridstep_core.loop.runner import Runner
-
-_SHIPPED = ("gridstep_core", "plant", "controller", "hil")
 
 
 def run(
@@ -175,5 +174,5 @@ def compile_scenario(
 def _warnings_of_steps(program: Program) -> list[str]:
     """Shipped blocks have none, so a run in plain Python need not translate them."""
     records = {(type(task.record.block), task.record.dtype): task.record for task in program.tasks}
-    own = (record for (owner, _), record in records.items() if owner.__module__.partition(".")[0] not in _SHIPPED)
+    own = (record for record in records.values() if not is_shipped(record.block))
     return list(dict.fromkeys(note for record in own for note in step_warnings(record)))

@@ -11,6 +11,8 @@ import numpy as np
 
 from gridstep.results.result import Result, open_recording
 from gridstep.scenario.build import Scenario
+from gridstep.scenario.catalogue import is_shipped
+from gridstep.scenario.describe import describe_versions
 from gridstep_core.assembly import Assembly, Task
 from gridstep_core.errors import Fault, InputError
 from gridstep_core.fields import Floats, Ints, Role
@@ -21,6 +23,7 @@ from gridstep_core.units import format_quantity
 from hil.remote import Channel, RemotePart, select_part
 from hil.stepper import Stepper
 
+_ROUNDING = 1e-9  # between releases, a shipped block may order its arithmetic differently
 _RECORD_AGAIN = "Run the scenario again with --replayable."
 
 
@@ -193,6 +196,11 @@ def _scheduled(source: _Source, steps: Ints) -> Floats:
     return np.where(i < 0, source.initial, np.where(steps >= ends[i], goals[i], ramped))
 
 
+def _is_by_another_release(result: Result) -> bool:
+    """A result of the first release is also known by its lack of `trips`."""
+    return result.summary["versions"]["gridstep"] != describe_versions()["gridstep"] or "trips" not in result.summary
+
+
 def replay(
     scenario: Scenario,
     result: Result,
@@ -210,6 +218,8 @@ def replay(
     stepper = Stepper(part, True, interpreted, on_compile)
     request, answer = np.zeros(len(elements(part.inputs))), np.zeros(len(signals))
     run_tick, time_of = stepper.between(request, answer), scenario.assembly.timebase.time_of
+    shipped = [is_shipped(scenario.assembly.tasks[signal.block].record.block) for signal in signals]
+    tolerances = np.maximum(tolerance, np.array(shipped) * (_ROUNDING if _is_by_another_release(result) else 0.0))
     worst = np.full(len(signals), np.nan)
     count = differing_count = 0
     first = None
@@ -222,7 +232,7 @@ def replay(
                 raise Fault(f"At t = {time_of(tick * part.every_steps):.9g} s of the replay, {reason}")
             computed[row] = answer
         deviations = np.abs(computed - recorded)
-        differs = deviations > tolerance * np.maximum(np.abs(recorded), 1.0)
+        differs = deviations > tolerances * np.maximum(np.abs(recorded), 1.0)
         worst = np.fmax.reduce(np.vstack([worst, deviations]))
         rows = np.flatnonzero(differs.any(axis=1))
         count, differing_count = count + len(ticks), differing_count + len(rows)

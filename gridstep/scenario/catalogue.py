@@ -43,6 +43,11 @@ def shipped_block(kind: str) -> type[Block]:
     return block_class
 
 
+def is_shipped(block: Block) -> bool:
+    """Whether the block's class is Gridstep's own."""
+    return type(block).__module__.partition(".")[0] in ("gridstep_core", "plant", "controller", "hil")
+
+
 class UserFiles:
     """Loads each file once for a scenario, by path, as a module of a private package for its folder."""
 

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from tests.hil.rigs import LOOP, command, run, run_with_device
+from tests.support import write
 
 
 def replay(*arguments):
@@ -31,6 +32,33 @@ def test_the_first_step_that_differs_is_shown():
     assert value["replayed"] - value["recorded"] == pytest.approx(0.5 * (2 - result["lag.x"][60]))
     assert "DIFFERENT  pi: first at step 60, t = 0.12 s\n  pi.u: recorded" in command("replay", "out", *change).output
     assert replay("out", *change, "--tolerance", "0.5")[0] == 0
+
+
+def recorded(scenario, *assignments):
+    """The summary of a short replayable run."""
+    flags = [f"--set={each}" for each in ("run.duration=0.05 s", "timing.max_overruns=100 %", *assignments)]
+    return json.loads(command("run", scenario, *flags, "--replayable", "--out", "out", "--json").stdout)
+
+
+def test_agents_are_replayed_in_the_revision_that_the_first_release_recorded():
+    summary = recorded("flow_five_bus", "flow.revision=1")
+    del summary["scenario"]["overrides"]["flow.revision"]
+    for block in summary["scenario"]["blocks"].values():
+        block["fields"].pop("filter_time", None)
+    write("out/result.json", json.dumps(summary))
+    assert replay("out")[0] == 0
+
+
+@pytest.mark.parametrize(
+    ("scenario", "nudge", "status"),
+    [("dc_ring_sharing", "dg1.droop=0.08000000000001", 0), (LOOP, "pi.gain=2.000000000001", 1)],
+)
+def test_only_shipped_blocks_may_round_otherwise_than_in_another_release(scenario, nudge, status):
+    summary = recorded(scenario)
+    assert replay("out", "--set", nudge)[0] == 1
+    summary["versions"]["gridstep"] = "0.0.1"
+    write("out/result.json", json.dumps(summary))
+    assert replay("out", "--set", nudge)[0] == status
 
 
 def test_what_a_device_computed_can_be_replayed_in_software():

@@ -35,6 +35,7 @@ def replay(
     from gridstep.cli import terminal
     from gridstep.results.result import load
     from gridstep.running import replaying
+    from gridstep.running.boards import fit_to_recording
     from gridstep.scenario.build import load_scenario
     from gridstep.scenario.document import parse_assignments
 
@@ -43,7 +44,9 @@ def replay(
     result = load(directory)
     name, overrides = (scenario, {}) if scenario else replaying.recorded_origin(result)
     with contextlib.redirect_stdout(sys.stderr if as_json else sys.stdout):
-        loaded = load_scenario(name, overrides | parse_assignments(assignments or ()), realtime=False)
+        latest = load_scenario(name, overrides | parse_assignments(assignments or ()), realtime=False)
+        if (loaded := fit_to_recording(latest, result)) is not latest:
+            terminal.warn("The recording is of revision 1 of the agents, so that revision is replayed.")
         with located(str(directory)):
             outcome = replaying.replay(loaded, result, blocks or (), tolerance, python, terminal.announce_compiling)
     print(json.dumps(outcome) if as_json else "\n".join(_lines(outcome)))
