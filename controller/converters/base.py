@@ -19,11 +19,17 @@ class ConverterControl(UnitController, abc.ABC):
     v_nominal: float = param("V", "Nominal voltage; by default the bus's", gt=0, fixed=True)
 
     connected: bool = inlet("", "The unit is connected to a live bus", default=True)
+    blocked: bool = inlet("", "The unit's gates are off, so the controller waits", default=False)
     p_set: float = inlet("W", "Power set-point", default=0.0)
     p_floor: float = inlet("W", "Least power that the unit can give now")
     p_available: float = inlet("W", "Most power that the unit can give now")
 
     running: bool = state("", "The controller has taken over from what it measured")
+
+    def take_over(self) -> bool:
+        """Tell whether to start afresh from the measurements: at first, and while the bridge cannot act."""
+        was_running, self.running = self.running, self.connected and not self.blocked
+        return not (was_running and self.running)
 
     @classmethod
     @abc.abstractmethod

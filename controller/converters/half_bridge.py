@@ -73,8 +73,8 @@ class HalfBridgeControl(ConverterControl):
         source = max(self.v_dc, _LEAST_VOLTAGE_PU * self.source_voltage)
         drop = self.filter_resistance * self.i_bridge
         share = max(source - drop, 0.5 * source) / v if self.is_boost else 1.0  # of the inductor's current, to the bus
-        if not (self.running and self.connected):
-            self.running, self.voltage_integral, self.current_integral = self.connected, share * self.i_bridge, 0.0
+        if self.take_over():
+            self.voltage_integral, self.current_integral = share * self.i_bridge, 0.0
         self.i_ref = self.wanted_current(v)
         if self.has_diode:
             cycle = 1.0 / self.carrier_frequency if self.carrier_frequency > 0.0 else self.dt

@@ -35,7 +35,6 @@ class MmcOuterLoop(ConverterControl):
     v: float = inlet("V", "AC voltage")
     v_dc: float = inlet("V", "DC voltage")
     v_dc_set: float = inlet("V", "DC voltage set-point")
-    blocked: bool = inlet("", "The unit is blocked, so the DC voltage loop waits", default=False)
     p: float = inlet("W", "Power into the AC grid; read only when it takes over")
 
     p_ref: float = outlet("W", "Active power for the current controller, within the limits")
@@ -45,8 +44,8 @@ class MmcOuterLoop(ConverterControl):
     integral: float = state("W", "Integral of the DC voltage loop")
 
     def step(self) -> None:
-        if self.blocked or not (self.running and self.connected):
-            self.running, self.v_filtered, self.integral = self.connected, self.v_dc, self.p
+        if self.take_over():
+            self.v_filtered, self.integral = self.v_dc, self.p
         wanted = self.p_set
         if self.holds_dc_voltage:
             speed = math.tau * self.dc_bandwidth

@@ -65,8 +65,8 @@ class SinglePhaseControl(ConverterControl):
 
     def step(self) -> None:
         v, i = self.v_abc[self.phase], self.i_bridge_abc[self.phase]
-        if not (self.running and self.connected):
-            self.running, self.f_pll, self.q_ref = self.connected, self.frequency, self.q_set
+        if self.take_over():
+            self.f_pll, self.q_ref = self.frequency, self.q_set
             self.v_wave, self.i_wave, self.i_lag = v, 0.0, 0.0
             self.v_lag = (self.v_abc[(self.phase + 1) % 3] - self.v_abc[(self.phase + 2) % 3]) / math.sqrt(3.0)
         square = max(self.v_wave**2 + self.v_lag**2, (0.1 * self.v_nominal) ** 2)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from controller.group import Attachment, Group, UnitController
 from gridstep_core.errors import InputError
-from gridstep_core.fields import inlet, param, state
+from gridstep_core.fields import added, inlet, param, state
 from gridstep_core.units import format_quantity
 from plant.network.element import System
 from plant.network.model import Network
@@ -35,6 +35,7 @@ class Primary(UnitController):
     )
 
     connected: bool = inlet("", "The unit is connected to a live bus", default=True)
+    blocked: bool = added(inlet("", "The bridge's gates are off, so the controller waits", default=False))
     p_set: float = inlet("W", "Active power set-point", default=0.0)
     p_floor: float = inlet("W", "Lowest active power that the unit can give now")
     p_available: float = inlet("W", "Highest active power that the unit can give now")
@@ -56,6 +57,11 @@ class Primary(UnitController):
         speed = math.tau * self.current_bandwidth or min(0.5 / lag_s, 3 / longest_s)
         self.current_gain = speed * self.filter_inductance
         self.voltage_gain = 0.3 * speed * self.filter_capacitance
+
+    def take_over(self) -> bool:
+        """Tell whether to start afresh from the measurements: at first, and while the bridge cannot act."""
+        was_running, self.running = self.running, self.connected and not self.blocked
+        return not (was_running and self.running)
 
     @classmethod
     def suits(cls, network: Network, element: Any) -> bool:

@@ -66,8 +66,8 @@ class DcDroop(DcPrimary):
     integral: float = state("A", "Integral term of the voltage loop")
 
     def step(self) -> None:
-        if not (self.running and self.connected):
-            self.integral, self.running = self.i_bridge, self.connected
+        if self.take_over():
+            self.integral = self.i_bridge
         slope, gain = self.droop + self.p_droop * self.v, self.voltage_gain
         at_no_load = self.v_set + self.v_shift + self.droop * self.i_set + self.p_droop * self.p_set - self.v
         # The droop acts on the reference itself, so that a steep one cannot unsettle the current loop.

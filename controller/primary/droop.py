@@ -11,13 +11,14 @@ from gridstep_core.control.filters import LowPass
 from gridstep_core.control.frames import clarke, complex_power, phasor, wrap_angle
 from gridstep_core.control.limits import clamp
 from gridstep_core.control.regulators import Integrator
-from gridstep_core.fields import inlet, outlet, param
+from gridstep_core.fields import inlet, outlet, param, state
 from plant.network.units import Control
 
 _LIMIT_DROOP_PU = 0.01  # fall of frequency for a power one rating beyond its limit
 _LIMIT_RATE = 20.0  # 1/s; integral gain of the power limits, over their proportional gain
 _REACTIVE_LIMIT_PU = 0.15
 _MAX_CORRECTION_PU = 0.5
+_LIVE_PU = 0.5  # above this, something else holds the bus of a blocked bridge
 
 
 class AcDroop(GridFormingInverter):
@@ -55,6 +56,8 @@ class AcDroop(GridFormingInverter):
 
     f_ref: float = outlet("Hz", "Frequency of the voltage reference")
 
+    was_blocked: bool = state("", "`blocked` in the last step")
+
     def setup(self) -> None:
         super().setup()
         f_range, v_range = _MAX_CORRECTION_PU * self.f_nominal, _MAX_CORRECTION_PU * self.v_nominal
@@ -68,7 +71,7 @@ class AcDroop(GridFormingInverter):
         v_held = v + complex(self.virtual_resistance, math.tau * self.f_nominal * self.virtual_inductance) * i
         v_inner = v_held + z_base * complex(self.transient_resistance, self.transient_reactance) * i
 
-        taking_over = not (self.running and self.connected)
+        taking_over = self.take_over()
         if taking_over:
             self.power.output = complex_power(v, i)
         self.power.bandwidth = self.power_bandwidth
@@ -76,10 +79,13 @@ class AcDroop(GridFormingInverter):
         frequency = self.choose_frequency(v, i, taking_over)
         voltage = self.v_set + self.v_shift - self.q_droop * (power.imag - self.q_set)
         if taking_over:
-            self.running, self.theta = self.connected, cmath.phase(v_inner)
+            self.theta = cmath.phase(v_inner)
             self.v_correction.output = abs(v_inner) / PEAK - voltage
             self.upper_limiter.output = min(0.0, self.frequency - frequency)
             self.lower_limiter.output = max(0.0, self.frequency - frequency)
+        if self.was_blocked and abs(v) < _LIVE_PU * PEAK * self.v_nominal:  # there is nothing to match
+            self.v_correction.output = self.upper_limiter.output = self.lower_limiter.output = 0.0
+        self.was_blocked = self.blocked
 
         self.f_ref = frequency + self._limit_active_power(power.real)
         voltage += self._correct_voltage(voltage - abs(v_held) / PEAK, power.imag)

@@ -65,9 +65,8 @@ class GridFollowingInverter(Inverter):
 
     def synchronise(self) -> bool:
         """Run the phase-locked loop, and tell whether the controller is just taking over."""
-        v, taking_over = clarke(self.v_abc), not (self.running and self.connected)
+        v, taking_over = clarke(self.v_abc), self.take_over()
         if taking_over:
-            self.running = self.connected
             self.pll.start(v, self.frequency)
             self.v_dq.output, self.d_integrator.output, self.q_integrator.output = complex(abs(v)), 0.0, 0.0
             i_capacitor = complex(0.0, math.tau * self.frequency * self.filter_capacitance) * v

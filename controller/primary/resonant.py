@@ -43,8 +43,10 @@ class MasterInverter(GridFormingInverter):
 
     def step(self) -> None:
         v, is_fading = clarke(self.v_abc), self.limiting or not self.connected
-        if not (self.running and self.connected):
-            self.running, self.theta = self.connected, cmath.phase(v)
+        if self.take_over():
+            self.theta = cmath.phase(v)
+        if self.blocked:
+            self.resonator.reset()
         self.resonator.frequency = self.f_set + self.f_shift
         self.resonator.kr = 0.0 if is_fading else self.resonant_rate * self.voltage_gain
         self.resonator.damping = self.resonant_rate if is_fading else 0.0

@@ -9,9 +9,16 @@ import numpy as np
 from controller.agents.monitor import GroupMonitor
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
-from gridstep.scenario.network.commands import partial_commands, refuse_partial_commands
+from gridstep.scenario.network.commands import (
+    partial_commands,
+    refuse_partial_commands,
+    refuse_partial_mmc_commands,
+    tunable_warnings,
+)
 from gridstep.scenario.network.controls import Controls, mark_broken
+from gridstep.scenario.network.drivers import dead_source_notes, declare_drivers
 from gridstep.scenario.network.gaps import gap_warnings
+from gridstep.scenario.network.protection import protection_warnings, synchroniser_notes
 from gridstep.scenario.network.reader import NetworkReader
 from gridstep.scenario.network.start import at_first_profile_values
 from gridstep.scenario.network.watch import add_watches
@@ -63,10 +70,11 @@ class NetworkSections(Extension):
             with draft.problems.at("network"):
                 plant = self._add_plant(self.network)
                 self._controls = Controls(draft, plant, self._commanded)
-        if self._controls:
+        if self._controls and self.network:
             self._controls.add_tables()
             if self._reader.settings.plant == "circuit":
                 self._controls.add_primaries()
+                refuse_partial_mmc_commands(draft, self.network, self._controls.driven)
             return
         if not self._reader.has_all_names:  # every mention of an element would be a false alarm
             draft.problems.raise_any()
@@ -122,20 +130,13 @@ class NetworkSections(Extension):
 
     def finish(self, scenario: Scenario) -> None:
         assembly = scenario.assembly
-        task = assembly.tasks["network"]
-        plant = task.record.block
+        plant = assembly.tasks["network"].record.block
         assert isinstance(plant, NetworkPlant)
         scenario.warnings += run_warnings(self.draft, plant.network, self._written, plant.has_waveforms)
         if not isinstance(plant, Circuit):
             return
         peaks: dict[str, Floats] = {}
-        drivers = [(wire.target, True) for wire in task.wires]
-        drivers += [(track.target, track.from_profile) for track in assembly.schedule.tracks]
-        for target, from_start in sorted(drivers, key=lambda driver: driver[1]):
-            if target.block == "network":
-                name, index = split_reference(target.name)
-                element_name, _, key = name.partition(".")
-                plant.drive(element_name, key, index[0] if index else None, from_start)
+        declare_drivers(assembly, plant)
         for track in assembly.schedule.tracks:
             name, index = split_reference(track.target.name)
             peak = peaks.setdefault(name, np.abs(np.array(assembly.signals[name].data, float, ndmin=1)))
@@ -147,6 +148,8 @@ class NetworkSections(Extension):
 
         scenario.warnings += fidelity_warnings(plant.network, plant.dt / plant.substeps, largest)
         scenario.warnings += gap_warnings(assembly, plant.network, scenario.step_count)
+        scenario.warnings += protection_warnings(assembly, plant.network)
+        scenario.warnings += tunable_warnings(self.draft.document, plant.network)
 
     def why_not_tunable(self, signal: Signal) -> str | None:
         if signal.block == "network" and signal.field.name in (*BRIDGE_COMMANDS, "i_injected"):
@@ -164,7 +167,10 @@ class NetworkSections(Extension):
     def notes(self) -> list[str]:
         blocks = {name: task.record.block for name, task in self.draft.assembly.tasks.items() if not task.remote}
         watched = {name: block for name, block in blocks.items() if isinstance(block, _WITH_NOTES)}
-        return [f"{name}: {note}" for name, block in watched.items() for note in block.notes()]
+        notes = [f"{name}: {note}" for name, block in watched.items() for note in block.notes()]
+        if isinstance(plant := blocks.get("network"), Circuit):
+            notes += dead_source_notes(self.draft.assembly, plant)
+        return notes + list(synchroniser_notes(self.draft.assembly))
 
 
 EXTENSION = NetworkSections

@@ -192,13 +192,20 @@ def measure_loads(net: Any, ends_step: bool) -> None:
 
 @unchecked
 def average_currents(net: Any) -> None:
-    """Add the last solution to the mean, over this period, of the current in each unit's first branch."""
+    """Add the last solution to the means, over this period, of the current and power in each DC unit's first branch."""
+    x, is_jump = view(net.x, net.x_count, F64), net.half or not net.started
+    share, kept = net.span / net.period, 1.0 if net.elapsed > net.span else 0.0
     units, branches = view(net.units, net.units_count, UNIT), view(net.branches, net.branches_count, BRANCH)
     for k in range(len(units)):
         unit, current = units[k], branches[units[k].branch].i
-        mean = current if net.half or not net.started else 0.5 * (current + unit.i_last)
-        unit.i_mean = (unit.i_mean if net.elapsed > net.span else 0.0) + mean * net.span / net.period
-        unit.i_last = current
+        if unit.is_ac:
+            continue
+        # A boost's inductor ends on its source bus.
+        v = -branches[unit.branch].u if unit.energy == Energy.DC_BUS else x[unit.plus] - x[unit.minus]
+        i_middle, v_middle = (current, v) if is_jump else (0.5 * (current + unit.i_last), 0.5 * (v + unit.v_last))
+        unit.i_mean = kept * unit.i_mean + share * i_middle
+        unit.p_mean = kept * unit.p_mean + share * v_middle * i_middle
+        unit.i_last, unit.v_last = current, v
 
 
 @unchecked
@@ -218,9 +225,10 @@ def measure_units(net: Any) -> None:
             v, charging = x[unit.plus] - x[unit.minus], branches[first + 1].i if has_filter else 0.0
             if net.pulsed and has_filter:  # a sample would catch the same point of each pulse, so take the mean
                 charging = unit.live * unit.filter_capacitance * (v - unit.v) / net.period
-            unit.v, unit.i_bridge = v, branches[first].i
+            unit.i_bridge = branches[first].i
             unit.i = (unit.i_mean if net.pulsed else unit.i_bridge) - charging
-            unit.p = unit.v * unit.i
+            unit.p = unit.p_mean - charging * 0.5 * (v + unit.v) if net.pulsed else v * unit.i
+            unit.v = v
         if unit.energy == Energy.CONVERTER:
             unit.v_dc, unit.loss = x[unit.plus] - x[unit.minus], converter_loss(unit, unit.i) * unit.live
             unit.p_dc, unit.s = unit.p + unit.loss, math.sqrt(unit.p * unit.p + unit.q * unit.q)

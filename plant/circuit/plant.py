@@ -68,6 +68,15 @@ class Circuit(NetworkPlant):
                     value("e_abc")[...] = value("target")[...] = value("v_abc")
             follows[...] |= AWAITS if not from_start else ALL_PHASES if phase is None else 1 << phase
 
+    def drive_source_from(self, element: str, key: str, phase: int | None, time_s: float) -> None:
+        """Say that a source's `e` or `e_abc` has no real value before a time, so that it keeps its own until then."""
+        self.drive(element, key, phase, from_start=False)
+        self.layout.value(element, "given_from")[slice(None) if phase is None else phase] = time_s
+
+    def given_zeros_for(self, element: str) -> float:
+        """For how long, in s, a source was given nothing but 0 V at first."""
+        return float(self.layout.value(element, "zero_until") - self.layout.value(element, "given_from")[0])
+
     def setup(self) -> None:
         self._check()
         shorts = [short for short in self.network.all(Short) if short.closed]

@@ -33,12 +33,21 @@ def watch_sources(net: Any) -> None:
         if unit.control == Control.SLACK:
             voltage = unit.v_set + unit.v_shift
             if unit.follows_e:
+                _watch_for_zeros(net, unit)
                 if not unit.is_ac:
-                    unit.follows_e |= unit.e != unit.v_seen
+                    unit.follows_e |= unit.e != unit.v_seen and net.time > unit.given_from[0]
                     unit.e = voltage = unit.e if unit.follows_e & ALL_PHASES else shown(voltage, unit.v_seen)
                 net.sagging |= unit.live and unit.follows_e & ALL_PHASES != 0
             net.damping |= int(abs(voltage - unit.v_seen) > JUMP_PU * unit.v_nominal)
             unit.v_seen = voltage
+
+
+@unchecked
+def _watch_for_zeros(net: Any, unit: Any) -> None:
+    """Keep the time up to which a source has been given nothing but 0 V."""
+    e = abs(unit.e_abc[0]) + abs(unit.e_abc[1]) + abs(unit.e_abc[2]) if unit.is_ac else unit.e
+    if e == 0.0 and net.time < max(unit.zero_until, unit.given_from[0]) + 1.5 * net.period:
+        unit.zero_until = net.time
 
 
 @unchecked

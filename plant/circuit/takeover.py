@@ -2,6 +2,7 @@
 
 A row's `follows_e` or `follows_duty` has a bit for each phase that has been taken over. While it `AWAITS` an event,
 the inlet shows the unit's own value, so a ramp starts from there, and any other value in it is the event's.
+Until its `given_from` a source ignores the inlet: a delayed block or a recording has no value for it yet.
 """
 
 from __future__ import annotations

@@ -65,6 +65,7 @@ class MmcStation(Converter):
         "", "Blocks it too; a controller's `blocked` goes here if the scenario sets `blocked`", default=False
     )
 
+    loss: float = outlet("W", "Power lost by the loss_ coefficients and, on the circuit, in its resistors")
     i_arm: Floats = outlet("A", "Arm currents, from the positive pole to the negative", shape=6)
     i_circ: Floats = outlet("A", "Circulating currents: each leg's current less a third of i_dc", shape=3)
     i_dc: float = outlet("A", "Current from the DC bus into the legs")

@@ -22,6 +22,8 @@ IN_A_RUN = "on a run without dispatch, agents or a study"
 _UNDER_CONTROL = "under control = "
 FOR_SUPERVISORS = (IN_A_RUN, _UNDER_CONTROL)  # the plant ignores these fields, but a supervisor may read them
 ON_STEADY_PLANT = 'on the quasi-static plant, which is balanced and has no dynamics; use plant = "circuit"'
+_GIVEN_VOLTAGES = "while the source is given its voltages; remove one of the two"
+_SET_POINTS = ("p_set", "q_set", "i_set", "v_set", "f_set", "v_dc_set", "v_shift", "f_shift", "p_ref", "q_ref")
 _DISPATCH_KEYS = (
     *("limit", "angle_min", "angle_max", "vital", "power_min", "value_linear", "value_quadratic"),
     *("cost_fixed", "cost_linear", "cost_quadratic"),
@@ -56,6 +58,19 @@ def why_unused(network: Network, element: Element, key: str, on_circuit: bool, d
             ON_STEADY_PLANT if steady else _control(network, element, key, on_circuit) or _bridge(element, key, driven)
         )
     return ""
+
+
+def why_change_unused(element: Element, key: str, driven: Collection[str]) -> str:
+    """The reason why the circuit ignores a change of a field that no block reads, or "" if it does not."""
+    if not (isinstance(element, Unit) and key in _SET_POINTS):
+        return ""
+    if element.has_bridge or element.own_controller:
+        return "after the start, as no controller of the unit reads it; remove this, or what takes that one's place"
+    return f"after the start, {_GIVEN_VOLTAGES}" if _is_given_voltages(element, driven) else ""
+
+
+def _is_given_voltages(unit: Unit, driven: Collection[str]) -> bool:
+    return unit.control == Control.SLACK and (f"{unit.name}.e" in driven or f"{unit.name}.e_abc" in driven)
 
 
 def _passive(element: Line | Shunt, key: str, on_circuit: bool, is_ac: bool) -> str:
@@ -116,9 +131,8 @@ def _bridge(unit: Unit, key: str, driven: Collection[str]) -> str:
     has_duty = f"{unit.name}.duty" in driven or f"{unit.name}.duty_abc" in driven
     if has_duty and (key in ("e", "e_abc") or (key == "modulation" and unit.modulation)):
         return "while duty ratios drive the bridge; remove one of the two"
-    is_given_waveform = unit.control == Control.SLACK and (f"{unit.name}.e" in driven or f"{unit.name}.e_abc" in driven)
-    if is_given_waveform and key in (*WAVEFORM_KEYS, "v_shift", "f_shift"):
-        return "while the source is given its voltages; remove one of the two"
+    if _is_given_voltages(unit, driven) and key in (*WAVEFORM_KEYS, "v_shift", "f_shift"):
+        return _GIVEN_VOLTAGES
     if isinstance(unit, Genset):
         if key == "x_zero" and unit.wires == 3:
             return "without a neutral; remove it, or wires = 3"

@@ -26,14 +26,14 @@ _SLACK_MARGIN_PU = 0.005
 
 
 class _Messages(dict[int, str]):
-    def __init__(self, network: Network) -> None:
-        self._network = network
+    def __init__(self, network: Network, is_proven: bool) -> None:
+        self._network, self._is_proven = network, is_proven
 
     def get(self, code: int, default: Any = None) -> Any:
         if 0 < code < CODE_STEP or code // CODE_STEP > max(Failure):  # a real plant has codes of its own
             return default
         try:
-            return explain(self._network, code)
+            return explain(self._network, code, self._is_proven)
         except (IndexError, StopIteration):
             return default
 
@@ -56,7 +56,7 @@ class NetworkPlant(Plant):
         super().__init__()
         self.network = network
         self.warnings: list[str] = []
-        vars(self)["faults"] = _Messages(network)
+        vars(self)["faults"] = _Messages(network, is_proven=self.has_waveforms)
 
     def hold(self, layout: Layout, kernel: int) -> None:
         self.layout, self.kernel = layout, kernel

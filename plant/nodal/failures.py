@@ -7,8 +7,14 @@ from plant.network.model import Network
 from plant.network.units import Battery
 from plant.nodal.tables import CODE_STEP, Failure
 
+_STEEP_DROOP = (
+    "as when droop lines ask for far more than their units' limits. "
+    "`gridstep study powerflow`, with study.at at this time, searches further."
+)
 
-def explain(network: Network, code: int) -> str:
+
+def explain(network: Network, code: int, is_proven: bool = True) -> str:
+    """Without `is_proven`, all that is known is that one power flow found no solution."""
     failure, index = divmod(code, CODE_STEP)
     if failure == Failure.UNFORMED:
         subgrid = next(buses for buses in network.subgrids() if index in buses)
@@ -18,6 +24,11 @@ def explain(network: Network, code: int) -> str:
             f"nothing forms the grid at {network.name_buses(subgrid)}: {cut_off}it needs a line to a live bus, "
             f"or a unit online whose control is {controls} or slack, or a converter that forms it."
         )
+    if failure == Failure.COLLAPSE and not is_proven:
+        return (
+            f"the power flow did not converge, and its voltage was lowest at {network.buses[index].name}. The load "
+            f"may be beyond voltage collapse, or the solver may have missed a solution, {_STEEP_DROOP}"
+        )
     if failure == Failure.COLLAPSE:
         return (
             f"the load is beyond voltage collapse: the power flow has no solution, and {network.buses[index].name} "
@@ -25,10 +36,17 @@ def explain(network: Network, code: int) -> str:
         )
     if failure == Failure.OVERLOAD:
         remedy = " A battery gives nothing when empty, and takes nothing when full."
+        remedy *= isinstance(network.units[index], Battery)
+        if not is_proven:
+            return (
+                f"the power flow found no solution with {network.units[index].name} at its limit too. If the units "
+                f"cannot balance the load, the grid collapses: change the load, or the units' limits.{remedy} "
+                f"If they can, the solver has missed a solution, {_STEEP_DROOP}"
+            )
         return (
             f"the grid collapses because the units cannot balance the load: with {network.units[index].name} "
             "at its limit too, nothing is left to form it. Change the load, or the units' limits."
-        ) + remedy * isinstance(network.units[index], Battery)
+        ) + remedy
     if failure == Failure.UNSETTLED:
         return (
             f"the power flow could not settle which units are at a limit: {network.units[index].name} kept moving "

@@ -97,11 +97,12 @@ UNIT = row_type(
     "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch branch_count "
     "has_filter is_modelled follows_e",
     "v_nominal p_residual q_residual q_floor q_ceiling v_dc_nominal v_seen over_for i_last i_mean "
-    "saturated_since saturated_last saturated_at saturated_for",
+    "v_last p_mean zero_until saturated_since saturated_last saturated_at saturated_for",
     Battery,
     Solar,
     Wind,
     Converter,
+    given_from=3,
 )
 
 # The header that a kernel is given. For each of `TABLES` it has the address, and the count as NAME_count.

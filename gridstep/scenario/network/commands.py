@@ -1,32 +1,72 @@
-"""Voltages and duty ratios that a scenario sets only from some time on, or only in some phases."""
+"""Voltages, duty ratios and an MMC's commands that a scenario sets only from some time on, or only in part."""
 
 from __future__ import annotations
 
-from collections import defaultdict
+from collections.abc import Collection, Iterator
 from contextlib import suppress
+
+import numpy as np
 
 from gridstep.scenario.document import Document, flatten
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.network.entries import table_at
 from gridstep_core.errors import InputError
+from gridstep_core.fields import Bools
 from gridstep_core.signals import split_reference
 from gridstep_core.units import parse_quantity
 from plant.network.dc_converter import DcConverter
 from plant.network.model import Network
 from plant.network.units import BRIDGE_COMMANDS, Unit
 
+_MMC_CURES = {
+    "p_ref": "To change its power, set p_set",
+    "q_ref": "To change its reactive power, set q_set",
+    "gates": "To fail a submodule, set bypassed; to turn all off, set blocked",
+}
+
 
 def partial_commands(document: Document, network: Network) -> set[str]:
-    """Those, as NAME.FIELD, that leave a part of the run or a phase to the unit's own source or controller."""
-    from_start: dict[str, set[int]] = defaultdict(set)  # the phases of each
+    """Those, as NAME.FIELD, that leave a part of the run or of the array to the unit's own source or controller."""
+    unset: dict[str, Bools] = {}  # the elements of each that nothing sets from the start
     for reference, is_from_start in _changes(document, network):
         if command := _command(network, reference):
-            name, index = split_reference(reference)
-            from_start[name].update((index or range(3)) if is_from_start else ())
-            unit, key = command
+            (unit, key), (name, index) = command, split_reference(reference)
+            remaining = unset.setdefault(name, _elements_in_use(unit, key))
             if key in unit.given or name in network.sources:
-                from_start[name].update(range(3))
-    return {name for name, phases in from_start.items() if not _phases(network, name) <= phases}
+                remaining[...] = False
+            elif is_from_start:
+                with suppress(IndexError):  # its reader reports that
+                    remaining[index] = False
+    return {name for name, remaining in unset.items() if remaining.any()}
+
+
+def refuse_partial_mmc_commands(draft: Draft, network: Network, controlled: Collection[str]) -> None:
+    """An MMC's controllers cannot share an inlet with an event either. `controlled` has those that they drive."""
+    for name in sorted(partial_commands(draft.document, network).intersection(controlled)):
+        element, _, key = name.partition(".")
+        if key in _MMC_CURES:
+            draft.problems.add(
+                f"{network.elements[element].where}: {key}",
+                f"it is set only {'in part or ' * (key == 'gates')}after the start, but the unit's controller drives "
+                f"it, and does so for the whole run or not at all. {_MMC_CURES[key]}. To run without that controller, "
+                f"give {key} a first value.",
+            )
+            draft.broken[element] = None
+
+
+def tunable_warnings(document: Document, network: Network) -> Iterator[str]:
+    """Making a controller's inlet tunable leaves the controller out, even if no script ever sets it."""
+    from_start = {
+        split_reference(ref)[0] for ref, is_first in _scheduled(document) if is_first and _command(network, ref)
+    }
+    commands = (_command(network, reference) for reference in tunables(document))
+    for unit, key in dict.fromkeys(filter(None, commands)):
+        if _is_controllers_inlet(unit, key) and key not in unit.given and f"{unit.name}.{key}" not in from_start:
+            yield (
+                f"{unit.where}: {key}: it is in run.tunable, so the unit runs without the controller that drives it, "
+                f"and it stands still until a script sets it. If that is meant, give it a first value by an event "
+                "at 0 s; else tune a set-point."
+            )
 
 
 def refuse_partial_commands(draft: Draft, network: Network) -> None:
@@ -35,7 +75,7 @@ def refuse_partial_commands(draft: Draft, network: Network) -> None:
         command = _command(network, name)
         assert command
         unit, key = command
-        if not _is_controllers_inlet(unit, key):
+        if key in _MMC_CURES or not _is_controllers_inlet(unit, key):
             continue
         cure = f"Set {key} from 0 s on, to run without that controller"
         if isinstance(unit, DcConverter):
@@ -52,26 +92,35 @@ def refuse_partial_commands(draft: Draft, network: Network) -> None:
 
 
 def _is_controllers_inlet(unit: Unit, key: str) -> bool:
-    return unit.has_bridge and (key in ("e", "e_abc") or isinstance(unit, DcConverter))
+    return key in _MMC_CURES or (unit.has_bridge and (key in ("e", "e_abc") or isinstance(unit, DcConverter)))
 
 
-def _phases(network: Network, name: str) -> set[int]:
-    unit = network.elements[name.partition(".")[0]]
-    assert isinstance(unit, Unit)
-    return {int(unit.phases)} if unit.is_single_phase else set(range(3 if unit.is_ac else 1))
+def _elements_in_use(unit: Unit, key: str) -> Bools:
+    if unit.is_single_phase:
+        return np.array([phase == unit.phases for phase in range(3)])
+    return np.ones(np.shape(getattr(unit, key)), bool)
 
 
 def _command(network: Network, reference: str) -> tuple[Unit, str] | None:
     """A reference that is malformed is left for its reader to report."""
     with suppress(InputError):
         name, _, key = split_reference(reference)[0].partition(".")
-        if isinstance(unit := network.elements.get(name), Unit) and key in BRIDGE_COMMANDS:
+        unit = network.elements.get(name)
+        if isinstance(unit, Unit) and key in unit.fields and key in (*BRIDGE_COMMANDS, *_MMC_CURES):
             return unit, key
     return None
 
 
 def _changes(document: Document, network: Network) -> list[tuple[str, bool]]:
     """What profiles, events and scripts set, and whether from the start. A script may stand in for a controller."""
+    changes = _scheduled(document)
+    for reference in tunables(document):
+        command = _command(network, reference)
+        changes.append((reference, command is not None and _is_controllers_inlet(*command)))
+    return changes
+
+
+def _scheduled(document: Document) -> list[tuple[str, bool]]:
     tables = document.tables
     changes = [(str(table_at(tables, "profiles", name).get("signal")), True) for name in table_at(tables, "profiles")]
     for name in table_at(tables, "events"):
@@ -79,9 +128,6 @@ def _changes(document: Document, network: Network) -> list[tuple[str, bool]]:
         with suppress(InputError):
             is_first = "when" not in event and parse_quantity(event.get("at", 0), "s") == 0
         changes += [(reference, is_first) for reference in flatten(table_at(event, "set"))]
-    for reference in tunables(document):
-        command = _command(network, reference)
-        changes.append((reference, command is not None and _is_controllers_inlet(*command)))
     return changes
 
 

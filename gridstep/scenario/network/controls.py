@@ -13,7 +13,7 @@ from controller.group import Agent, Attachment, Group, UnitController
 from gridstep.scenario.catalogue import UserFiles, shipped_block
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.network.communication import CommunicationTable, add_carrier, read_graph, wire_agent
-from gridstep.scenario.network.primaries import fitting_members, missing_primaries, station_values
+from gridstep.scenario.network.primaries import drivable_members, fitting_members, missing_primaries, station_values
 from gridstep.scenario.network.revisions import REVISED_KINDS, choose_revision
 from gridstep.scenario.validation import Duration, Model, Names, Time, keys_of, validate
 from gridstep_core.block import Block
@@ -77,10 +77,14 @@ class Controls:
         for name in self._carriers.keys() - self._carriers_used.keys():
             draft.problems.add(f"communication.{name}", f'no agents use it; add communication = "{name}" to theirs.')
 
+    @property
+    def driven(self) -> set[str]:
+        """The settings that its blocks drive, as NAME.FIELD."""
+        return {target for each in self.attached for target in each.attachment.outputs.values()}
+
     def add_primaries(self) -> None:
         """Give each unit whose bridge nothing drives the block for its control."""
-        driven = self._commanded | {target for each in self.attached for target in each.attachment.outputs.values()}
-        for name, kind, unit in missing_primaries(self._network, driven):
+        for name, kind, unit in missing_primaries(self._network, self._commanded | self.driven):
             place = ControlPlace(kind=kind, units=[unit.name], period=self._plant_period_s)
             with self._draft.problems.at(unit.section):
                 self.add(name, unit.section, place, {})
@@ -98,6 +102,8 @@ class Controls:
         members = self._members(place.units) if place.units is not None else design.default_members(self._network)
         if not place.file:
             members = fitting_members(place.kind, members, place.units is not None)
+        elif place.units is None:
+            members = drivable_members(block_class, members, draft.assembly.signals)
         if not members:
             raise InputError(f"units: no element of this network suits {place.kind}; list them.")
         names = [member.name for member in members]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from controller.group import UnitController
@@ -11,9 +11,10 @@ from controller.primary import KINDS as PRIMARY_KINDS
 from gridstep.scenario.catalogue import shipped_block
 from gridstep_core.block import Block
 from gridstep_core.errors import InputError
+from gridstep_core.fields import Role
 from plant.network.mmc import MmcStation
 from plant.network.model import Network
-from plant.network.units import BRIDGE_COMMANDS, Unit
+from plant.network.units import BRIDGE_COMMANDS, Control, Unit
 
 
 def missing_primaries(network: Network, driven: set[str]) -> Iterator[tuple[str, str, Unit]]:
@@ -47,6 +48,15 @@ def fitting_members(kind: str, members: list[Any], are_listed: bool) -> list[Any
         own = getattr(unfit, "own_controller", "")
         raise InputError(f"units: {kind} cannot drive {unfit.where}; " + (f"use {own}." if own else "leave it out."))
     return fitting
+
+
+def drivable_members(block_class: type[Block], members: list[Any], signals: Collection[str]) -> list[Any]:
+    """Those that a user's block which drives a bridge is meant for, if its table lists none. Else all of them."""
+    outlets = {key for key, field in block_class.fields.items() if field.role is Role.OUTLET}
+    if outlets & {"e", "e_abc"}:
+        return [member for member in members if getattr(member, "control", None) != Control.SLACK] or members
+    commands = outlets & {"duty", "duty_abc", "gates"}
+    return [member for member in members if any(f"{member.name}.{key}" in signals for key in commands)] or members
 
 
 def station_values(network: Network, block_class: type[Block], member: object) -> dict[str, Any]:

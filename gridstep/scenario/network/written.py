@@ -7,11 +7,13 @@ from collections.abc import Collection, Iterator
 from gridstep.scenario.document import Document, flatten
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.network.commands import partial_commands, tunables
+from gridstep.scenario.network.drivers import late_sources
 from gridstep.scenario.network.entries import table_at
 from gridstep_core.fields import Role
+from plant.network.mmc import MmcStation
 from plant.network.model import Network
 from plant.network.passive import Line
-from plant.network.unused import FOR_SUPERVISORS, IN_A_RUN, ON_STEADY_PLANT, why_absent, why_unused
+from plant.network.unused import FOR_SUPERVISORS, IN_A_RUN, ON_STEADY_PLANT, why_absent, why_change_unused, why_unused
 
 _MOST_NAMED = 4
 
@@ -57,30 +59,52 @@ def run_warnings(draft: Draft, network: Network, references: list[str], on_circu
     has_supervisors = any(draft.document.tables.get(section) for section in ("controls", "dispatch", "study"))
     driven = set(references) - partial_commands(draft.document, network)
     driven |= {wire.target.name.partition("[")[0] for wire in tasks["network"].wires}
+    driven -= {name.partition("[")[0] for name in late_sources(draft.assembly, network)}
     users_blocks = (task for name, task in tasks.items() if not name.startswith(("primary_", "outer_")))
     read = {wire.source.name.partition("[")[0] for task in users_blocks for wire in task.wires}
     unread = [reference for reference in references if reference not in read]
-    return list(_warnings(network, unread, on_circuit, driven, FOR_SUPERVISORS if has_supervisors else ()))
+    idle = _idle_changes(draft, network, unread, driven) if on_circuit else {}
+    return list(_warnings(network, unread, on_circuit, driven, FOR_SUPERVISORS if has_supervisors else (), idle))
+
+
+def _idle_changes(draft: Draft, network: Network, references: list[str], driven: Collection[str]) -> dict[str, str]:
+    """The reason for each set-point that the circuit starts from, but whose later values nothing follows."""
+    assembly = draft.assembly
+    targets = [wire.target for wire in assembly.tasks["network"].wires] + [t.target for t in assembly.schedule.tracks]
+    read = {wire.source.name.partition("[")[0] for task in assembly.tasks.values() for wire in task.wires}
+    for mmc in network.all(MmcStation):  # its outer loop acts only through the controller of its gates
+        if not read & {f"{mmc.name}.p_ref", f"{mmc.name}.q_ref"}:
+            read -= {f"{mmc.name}.{key}" for key in mmc.fields}
+    changed = {target.name for target in targets}.intersection(references) - read
+    parts = (reference.split(".") for reference in changed)
+    return {f"{name}.{key}": why_change_unused(network.elements[name], key, driven) for name, key in parts}
 
 
 def study_warnings(document: Document, network: Network) -> list[str]:
     """A scenario's dynamics and costs are there for its runs and its other studies, so they get none."""
     references = list(dict.fromkeys((*stated_fields(document, network), *scheduled_fields(document, network))))
     ignored = (ON_STEADY_PLANT, *(FOR_SUPERVISORS if document.tables.get("controls") else (IN_A_RUN,)))
-    return [*network.case.warnings, *_warnings(network, references, False, (), ignored)]
+    return [*network.case.warnings, *_warnings(network, references, False, (), ignored, {})]
 
 
 def _warnings(
-    network: Network, references: list[str], on_circuit: bool, driven: Collection[str], ignored: tuple[str, ...]
+    network: Network,
+    references: list[str],
+    on_circuit: bool,
+    driven: Collection[str],
+    ignored: tuple[str, ...],
+    idle: dict[str, str],
 ) -> Iterator[str]:
-    """One for each reason, unless it begins with one of `ignored`."""
+    """One for each reason, unless it begins with one of `ignored`. `idle` has further reasons, by reference."""
     unused: dict[str, list[str]] = {}
     for reference in references:
         name, key = reference.split(".")
         element = network.elements[name]
         if isinstance(element, Line) and key == "resistance" and element.resistance < 0:
             yield f"{element.where}: resistance: it is negative, so the line makes power; check its sign."
-        elif (reason := why_unused(network, element, key, on_circuit, driven)) and not reason.startswith(ignored):
+            continue
+        reason = why_unused(network, element, key, on_circuit, driven) or idle.get(reference, "")
+        if reason and not reason.startswith(ignored):
             unused.setdefault(reason, []).append(f"{element.where}: {key}")
     for reason, places in unused.items():
         more = f" and {len(places) - _MOST_NAMED} more" * (len(places) > _MOST_NAMED)

@@ -29,12 +29,14 @@ if TYPE_CHECKING:
 # or -1. `midpoint` is the share of the DC voltage at which the load returns. The vectors are those of `legs.py`.
 ROW = model_row(
     "legs first_phase floats gated is_boost follows_duty inductor node link link_is_stiff i_bridge_samples v_samples",
-    "dc_voltage midpoint carrier mean_power mean_square square_sum link_current link_before link_mean link_sum",
+    "dc_voltage midpoint carrier mean_power power_sum mean_square square_sum mean_current missed_sum "
+    "link_current link_before link_mean link_sum",
     DcConverter,
     vectors={"ratio duty_seen current opposing slope voltage lowest highest mean_voltage turn_on on_diode": 3},
     int_vectors={"command": 3},
 )
 _LEAST_DC_PU = 1e-6
+_ROUNDING = 1e-6  # of a duty ratio that was computed in single precision
 
 
 class BridgeModel(Model):
@@ -119,7 +121,8 @@ def _rail_voltage(net: Any, row: Any, unit: Any, ahead: float) -> float:
 @unchecked
 def _modulate(net: Any, row: Any, unit: Any) -> None:
     """Find the duty ratios for this period. Centring the three voltages between the rails is space-vector PWM."""
-    row.link_mean, row.link_sum, row.square_sum = row.link_sum, 0.0, 0.0
+    row.link_mean, row.link_sum = row.link_sum, 0.0
+    row.power_sum = row.square_sum = row.missed_sum = 0.0
     v_dc, common = _rail_voltage(net, row, unit, 0.0), 0.0
     if row.modulation == Modulation.SPACE_VECTOR:
         a, b, c = unit.e_abc[0], unit.e_abc[1], unit.e_abc[2]
@@ -132,6 +135,7 @@ def _modulate(net: Any, row: Any, unit: Any) -> None:
             ratio = 1.0 - duty if row.is_boost else duty
             # A modulator may rest a leg on a rail, and a boost with a diode idles at 0.
             is_saturated = not unit.is_ac and ratio >= 1.0 and row.gated & UPPER != 0
+            is_saturated |= not -_ROUNDING <= duty <= 1.0 + _ROUNDING
         else:
             ratio = row.midpoint + ((unit.e_abc[phase] if unit.is_ac else unit.e) - common) / v_dc
             is_saturated = not 0.0 <= ratio <= 1.0
@@ -171,6 +175,7 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
         if unit.energy == Energy.CONVERTER:
             drawn += unit.loss / max(v_dc, 0.1 * unit.v_dc_nominal)
         row.link_sum += drawn * net.span / net.period
+        row.power_sum += row.mean_power * net.span / net.period
         row.square_sum += row.mean_square * net.span / net.period
         # The circuit wants the current at the end of the substep. Extrapolating the means loses no charge.
         row.link_current = drawn if net.half else 1.5 * drawn - 0.5 * row.link_before
@@ -180,6 +185,11 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
         right = view(net.right, net.right_count, F64)
         right[link.a] -= row.link_current
         right[link.b] += row.link_current
+        if net.pulsed and unit.energy == Energy.DC_BUS and not net.half:
+            # The trapezoidal rule cuts the corners of the current. At light load their charge would show as power.
+            missed = row.mean_current - 0.5 * (branches[row.inductor].i + row.current[0])
+            right[row.node] += missed
+            row.missed_sum += missed * net.span / net.period
 
 
 @unchecked
@@ -200,16 +210,25 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
         branches = view(net.branches, net.branches_count, BRANCH)
         inductor, source = branches[unit.branch], branches[unit.branch + 2]
         v_dc, drawn = view(net.x, net.x_count, F64)[source.a], row.link_current
-        charging, current, square = source.i, inductor.i, inductor.i * inductor.i
+        current, square, stored = inductor.i, inductor.i * inductor.i, v_dc * source.i
+        # The powers that the inductor gives to the low side, and that the leg takes from the high side.
+        low, high = (v_dc * current, unit.v * drawn) if row.is_boost else (unit.v * current, v_dc * drawn)
         if net.pulsed:  # means over the period, as the circuit's own meters then are
-            drawn, charging = row.link_sum, unit.live * unit.dc_capacitance * (v_dc - unit.v_dc) / net.period
-            current, square = unit.i_mean, row.square_sum
-        unit.v_dc, unit.p_dc = v_dc, v_dc * (charging + (-current if row.is_boost else drawn))
+            drawn, current, square, low, high = row.link_sum, unit.i_mean, row.square_sum, unit.p_mean, row.power_sum
+            missed = row.missed_sum * (v_dc if row.is_boost else unit.v)
+            unit.i, unit.p, current, low = (
+                unit.i + row.missed_sum,
+                unit.p + missed,
+                current + row.missed_sum,
+                low + missed,
+            )
+            stored = unit.live * 0.5 * unit.dc_capacitance * (v_dc * v_dc - unit.v_dc * unit.v_dc) / net.period
+        unit.v_dc, unit.p_dc = v_dc, stored + (-low if row.is_boost else high)
         unit.loss = unit.filter_resistance * square
         net.loss += unit.loss
         if row.is_boost:  # the circuit's meter took the inductor to feed the unit's own bus
             unit.i_bridge, unit.i = -inductor.i, unit.i - current - drawn
-            unit.p = unit.v * unit.i
+            unit.p = unit.p - low - high if net.pulsed else unit.v * unit.i
 
 
 MODEL = BridgeModel

@@ -77,7 +77,7 @@ def _read_settings(net: Any, row: Any, unit: Any) -> None:
             positive += cmath.rect(row.magnitude[k] / 3.0, row.phase[k])
         net.sagging |= unit.live and abs(positive) < _SAG_PU
     for k in range(3 if unit.follows_e else 0):
-        unit.follows_e |= int(unit.e_abc[k] != row.target[k]) << k
+        unit.follows_e |= int(unit.e_abc[k] != row.target[k] and net.time > unit.given_from[k]) << k
         row.before[k], row.now[k], row.target[k] = row.now[k], row.target[k], unit.e_abc[k]
         if unit.follows_e >> k & 1:
             kink = max(kink, abs(row.target[k] - 2.0 * net.period_cosine * row.now[k] + row.before[k]))

@@ -21,11 +21,11 @@ _NO_CURRENT = 1e-12  # of what the DC voltage drives through an inductor in one 
 def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
     """From `current` and the voltages `opposing` it, find `mean_voltage` and `mean_power` over `span` cycles.
 
-    `mean_square` is that of the first leg's current.
+    `mean_current` and `mean_square` are those of the first leg's current.
     """
     per_volt = 1.0 / (inductance * row.switching_frequency)  # A in one cycle
     now, end, diode_events = row.carrier, row.carrier + span, 0
-    row.mean_power = row.mean_square = 0.0
+    row.mean_power = row.mean_current = row.mean_square = 0.0
     for leg in range(row.legs):
         row.mean_voltage[leg] = 0.0
     while now < end:
@@ -42,6 +42,7 @@ def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
                     until, ending = zero, leg
         length = until - now
         start, rise = row.current[0], row.slope[0] * length
+        row.mean_current += (start + 0.5 * rise) * length
         row.mean_square += (start * (start + rise) + rise * rise * (1.0 / 3.0)) * length
         for leg in range(row.legs):
             rise = row.slope[leg] * length
@@ -56,7 +57,7 @@ def follow_legs(row: Any, v_dc: float, inductance: float, span: float) -> None:
             now, end = now - 1.0, end - 1.0
             for leg in range(row.legs):
                 row.turn_on[leg] -= 1.0
-    row.carrier, row.mean_square = now, row.mean_square / span
+    row.carrier, row.mean_current, row.mean_square = now, row.mean_current / span, row.mean_square / span
 
 
 @unchecked

@@ -26,10 +26,10 @@ from plant.nodal.tables import CODE_STEP, UNIT, Failure, model_row
 if TYPE_CHECKING:
     from plant.circuit.netlist import Netlist
 
-_LEGS = 7  # their offset from the unit's first branch
+_DAMPERS, _LEGS = 3, 7  # their offsets from the unit's first branch
 ROW = model_row(
     "floating is_blocked has_spent_arm fault insertions gates bypassed v_cap elastance inserted",
-    "v_dc counted_for",
+    "v_dc counted_for semiconductor_loss",
     MmcStation,
     vectors={"arm_voltage arm_elastance arm_charge diode_voltage": 6, "v_stage": 3, "stages": (2, 12)},
 )
@@ -62,6 +62,7 @@ class MmcModel(Model):
         for name, array in arrays.items():
             netlist.layout.add_array(mmc.name, name, array)
         row["floating"], row["counted_for"] = mmc.wires == 3, -netlist.period  # cycles count from time zero
+        row["semiconductor_loss"] = unit["loss"]
         power = 1.5 * netlist.v[site.ends[0][0]] * site.currents[0].conjugate()
         for key, start in (("p_ref", power.real), ("q_ref", power.imag)):
             row[key] = getattr(mmc, key) if key in mmc.given else start
@@ -143,7 +144,7 @@ def _drive(net: Any, row: Any, unit: Any) -> None:
         ac, leg = branches[unit.branch + phase], branches[unit.branch + _LEGS + phase]
         ac.source = weight * ac.g * (0.5 * (voltages[phase + 3] - voltages[phase]) - common)
         leg.source = -weight * leg.g * (voltages[phase] + voltages[phase + 3])
-    right, lost = view(net.right, net.right_count, F64), unit.loss / max(row.v_dc, 0.1 * unit.v_dc_nominal)
+    right, lost = view(net.right, net.right_count, F64), row.semiconductor_loss / max(row.v_dc, 0.1 * unit.v_dc_nominal)
     right[unit.plus] -= lost
     right[unit.minus] += lost
 
@@ -185,13 +186,27 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
     for phase in range(3):
         row.i_circ[phase] = 0.5 * (row.i_arm[phase] + row.i_arm[phase + 3]) - row.i_dc / 3.0
         row.v_grid[phase] = unit.v_abc[phase]
-    unit.p_dc = unit.v_dc * row.i_dc + unit.loss
+    row.semiconductor_loss = unit.loss  # the circuit's meter found it, and counted it in the network's
+    unit.p_dc = unit.v_dc * row.i_dc + row.semiconductor_loss
+    resistive = _resistive_loss(net, row, unit)
+    unit.loss += resistive
+    net.loss += resistive
     if row.has_spent_arm and unit.live and not row.is_blocked and _needs_more_voltage(net, row, unit):
         mark_saturated(net, unit)
     row.counted_for += net.period
     if row.counted_for * net.frequency >= 1.0 - 1e-9:
         row.submodule_switching_frequency = row.insertions / (6 * row.n * row.counted_for)
         row.insertions, row.counted_for = 0, 0.0
+
+
+@unchecked
+def _resistive_loss(net: Any, row: Any, unit: Any) -> float:
+    branches, loss = view(net.branches, net.branches_count, BRANCH), 0.0
+    for phase in range(3):
+        upper, lower, damper = row.i_arm[phase], row.i_arm[phase + 3], branches[unit.branch + _DAMPERS + phase].i
+        loss += row.arm_resistance * (upper * upper + lower * lower) + row.ac_resistance * (upper - lower) ** 2
+        loss += row.damping_resistance * damper * damper
+    return float(loss)
 
 
 def _needs_more_voltage(net: Any, row: Any, unit: Any) -> bool:

@@ -8,7 +8,7 @@ import pytest
 from tests.networks import line, scenario_of, trace
 
 
-def island(duration, section, unit, **synchroniser):
+def island(duration, section, unit, wiring=None, closed="relay.closed", **synchroniser):
     relay = {"kind": "relay", "v_nominal": 400, "v_abc": "island.v_abc", "v_other_abc": "pcc.v_abc"}
     shifts = {"f_shift": "sync.f_shift", "v_shift": "sync.v_shift"}
     return scenario_of(
@@ -18,10 +18,10 @@ def island(duration, section, unit, **synchroniser):
         buses={"island": {}, "pcc": {}, "far": {}},
         grids={"mains": {"bus": "far", "phase": "170 deg", "v_set": 385}},
         lines={"feeder": line("far", "pcc", 0.02, 2e-4)},
-        breakers={"tie": {"from": "pcc", "to": "island", "closed": "relay.closed"}},
+        breakers={"tie": {"from": "pcc", "to": "island", "closed": closed}},
         loads={"site": {"bus": "island", "power": 5e4}},
         blocks={
-            "relay": relay | {"starts_closed": False, "close": True},
+            "relay": relay | {"starts_closed": False, "close": True} | (wiring or {}),
             "sync": {"kind": "synchroniser", "connect": "relay", "max_v_shift": 40} | synchroniser,
         },
         **{section: {"unit": {"bus": "island", "rating": 1e5, "control": "droop"} | shifts | unit}},
@@ -48,3 +48,19 @@ def test_a_slow_governor_hunts_and_the_warning_gives_a_rate_that_closes():
     closed, frequency = trace(hunting, "relay.closed", "island.frequency")
     assert not closed.any() and np.ptp(frequency[-25000:]) > 1
     assert_closes_in_step(island(30, "gensets", slow, rate=float(re.search(r"rate = ([0-9.]+)\.$", warning)[1])))
+
+
+def test_swapped_sides_are_warned_of_before_the_run_and_after_it():
+    scenario = island(3, "generators", {}, {"v_abc": "pcc.v_abc", "v_other_abc": "unit.v_abc"}, max_f_shift=0.5)
+    (warning,) = scenario.warnings
+    assert "Swap v_abc and v_other_abc" in warning
+    assert not trace(scenario, "relay.closed")[0].any()
+    assert "f_shift is at its limit" in scenario.extensions[0].notes()[-1]
+
+
+def test_what_is_meant_to_act_and_is_wired_to_nothing_is_warned_of():
+    (warning,) = island(1, "generators", {"f_shift": 0, "v_shift": 0}).warnings
+    assert "blocks.sync: it moves no unit" in warning
+    (warning,) = island(1, "generators", {}, closed=False).warnings
+    assert "the relay operates no breaker" in warning
+    assert not island(1, "generators", {}, {"starts_closed": True, "close": False}, closed=False).warnings

@@ -235,3 +235,11 @@ def test_a_fault_of_a_network_behind_a_link_is_put_in_words(case):
     assert "pump cannot draw its power" in describe_block_fault(part, 0, Failure.LOW_VOLTAGE * CODE_STEP)
     for foreign in (7, Failure.LOW_VOLTAGE * CODE_STEP + 9):
         assert f"it reported fault {foreign}" in describe_block_fault(part, 0, foreign)
+
+
+@pytest.mark.parametrize(
+    "changes", [{"dg1.rating": 2e6} | at_a_tenth("pump.power", 6e5), at_a_tenth("pump.power", 2e5)]
+)
+def test_one_failed_power_flow_in_a_run_proves_no_collapse(case, changes):
+    with pytest.raises(Fault, match=r"(may be beyond voltage collapse|If the units cannot).*missed a solution"):
+        run(case, changes | {"network.plant": "quasi_static", "run.duration": 3})

@@ -215,6 +215,9 @@ def test_an_mmc_gives_its_reactive_power_at_the_bus():
     assert q[-1000:].mean() == pytest.approx(2e6, abs=5e4)
 
 
+ON_TRIP = {"when": {"signal": "guard.closed", "equals": False}, "set": {"mains.online": False}}
+
+
 def relay(**keys):
     return {"blocks": {"guard": {"kind": "relay", "v_nominal": 400, "v_abc": "b.v_abc"} | keys}}
 
@@ -226,7 +229,7 @@ def relay(**keys):
         ({"grid": {"magnitude": 50}}, 'write "50 %"'),
         (relay(i_pickup=100), "i_pickup: this has no effect without i_abc"),
         (relay(under_voltage_delay=0.2), "without under_voltage"),
-        (relay(close=True), "never closes"),
+        (relay(close=True) | {"events": {"act": ON_TRIP}}, "never closes"),
         (relay(f_nominal=60), "Give f_nominal = 50"),
     ],
 )
