@@ -216,12 +216,8 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
         if net.pulsed:  # means over the period, as the circuit's own meters then are
             drawn, current, square, low, high = row.link_sum, unit.i_mean, row.square_sum, unit.p_mean, row.power_sum
             missed = row.missed_sum * (v_dc if row.is_boost else unit.v)
-            unit.i, unit.p, current, low = (
-                unit.i + row.missed_sum,
-                unit.p + missed,
-                current + row.missed_sum,
-                low + missed,
-            )
+            current, low = current + row.missed_sum, low + missed
+            unit.i, unit.p = unit.i + row.missed_sum, unit.p + missed
             stored = unit.live * 0.5 * unit.dc_capacitance * (v_dc * v_dc - unit.v_dc * unit.v_dc) / net.period
         unit.v_dc, unit.p_dc = v_dc, stored + (-low if row.is_boost else high)
         unit.loss = unit.filter_resistance * square
