@@ -13,7 +13,13 @@ from controller.group import Agent, Attachment, Group, UnitController
 from gridstep.scenario.catalogue import UserFiles, shipped_block
 from gridstep.scenario.draft import AlreadyReported, Draft
 from gridstep.scenario.network.communication import CommunicationTable, add_carrier, read_graph, wire_agent
-from gridstep.scenario.network.primaries import drivable_members, fitting_members, missing_primaries, station_values
+from gridstep.scenario.network.primaries import (
+    drivable_members,
+    fitting_members,
+    missing_primaries,
+    spared_inlets,
+    station_values,
+)
 from gridstep.scenario.network.revisions import REVISED_KINDS, choose_revision
 from gridstep.scenario.validation import Duration, Model, Names, Time, keys_of, validate
 from gridstep_core.block import Block
@@ -133,7 +139,8 @@ class Controls:
             self.attached.append(
                 Attached(f"{name}_{member.name}", where, member.name, attachment, set(values), carrier, index)
             )
-            self._match_outputs(self.attached[-1], block_class)
+            spared = spared_inlets(member, members) if place.file and place.units is None else ()
+            self._match_outputs(self.attached[-1], block_class, spared)
             for alias, key in design.state_aliases.items():
                 if key in block_class.fields and alias not in block_class.fields:
                     signal = draft.assembly.signal(f"{name}_{member.name}.{key}")
@@ -198,12 +205,17 @@ class Controls:
             k: as_finite(v) if isinstance(v, float | np.ndarray) and np.isinf(v).any() else v for k, v in values.items()
         }
 
-    def _match_outputs(self, attached: Attached, block_class: type[Block]) -> None:
+    def _match_outputs(self, attached: Attached, block_class: type[Block], spared: tuple[str, ...]) -> None:
         for key, field in block_class.fields.items():
             target = self._draft.assembly.signals.get(f"{attached.element}.{key}")
             if key == "blocked" and f"{attached.element}.blocked" in self._commanded:
                 target = self._draft.assembly.signals.get(f"{attached.element}.blocked_by_control", target)
-            if field.role is Role.OUTLET and target and target.field.role is Role.INLET:
+            if field.role is Role.OUTLET and target and key in spared:
+                self._draft.warnings.append(
+                    f"{attached.where}: {key} does not drive the grid {attached.element}, as the table has no `units`. "
+                    "List the units that it is meant for."
+                )
+            elif field.role is Role.OUTLET and target and target.field.role is Role.INLET:
                 attached.attachment.outputs.setdefault(key, target.name)
             elif field.role is Role.OUTLET and key in ("duty", "duty_abc") and not attached.attachment.outputs:
                 element, is_circuit = self._network.elements[attached.element], self._plant.has_waveforms

@@ -14,7 +14,7 @@ from gridstep_core.errors import InputError
 from gridstep_core.fields import Role
 from plant.network.mmc import MmcStation
 from plant.network.model import Network
-from plant.network.units import BRIDGE_COMMANDS, Control, Unit
+from plant.network.units import BRIDGE_COMMANDS, WAVEFORM_KEYS, Control, Unit
 
 
 def missing_primaries(network: Network, driven: set[str]) -> Iterator[tuple[str, str, Unit]]:
@@ -51,12 +51,21 @@ def fitting_members(kind: str, members: list[Any], are_listed: bool) -> list[Any
 
 
 def drivable_members(block_class: type[Block], members: list[Any], signals: Collection[str]) -> list[Any]:
-    """Those that a user's block which drives a bridge is meant for, if its table lists none. Else all of them."""
+    """Keep the bridges that take a user's duty ratios or gates. A block that gives voltages, or neither, keeps all."""
     outlets = {key for key, field in block_class.fields.items() if field.role is Role.OUTLET}
     if outlets & {"e", "e_abc"}:
-        return [member for member in members if getattr(member, "control", None) != Control.SLACK] or members
+        return members
     commands = outlets & {"duty", "duty_abc", "gates"}
     return [member for member in members if any(f"{member.name}.{key}" in signals for key in commands)] or members
+
+
+def spared_inlets(member: object, members: list[Any]) -> tuple[str, ...]:
+    """Name the inlets of a grid that a block does not drive if its table only takes in all units by default."""
+    return ("e", "e_abc", *WAVEFORM_KEYS) if _is_grid(member) and not all(map(_is_grid, members)) else ()
+
+
+def _is_grid(member: object) -> bool:
+    return getattr(member, "control", None) == Control.SLACK
 
 
 def station_values(network: Network, block_class: type[Block], member: object) -> dict[str, Any]:

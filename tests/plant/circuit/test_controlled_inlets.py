@@ -154,6 +154,16 @@ def test_a_duty_controller_without_units_goes_to_the_bridges_alone(source):
     assert controllers(scenario) == {"mine_unit"} and not scenario.warnings
 
 
+def test_a_voltage_controller_without_units_keeps_its_block_at_the_grid_and_leaves_the_grid_alone(source):
+    """So it was in the first release, whose grids ignored `e_abc`."""
+    tables = {"buses": {"ac": {"voltage": 400}}, "grids": {"mains": {"bus": "ac"}}}
+    tables |= {"generators": {"unit": {"bus": "ac", "rating": 1e5, "control": "power"}}}
+    scenario = scenario_of(0.05, controls={"mine": {"kind": "wave", "file": source}}, **tables)
+    assert controllers(scenario) == {"mine_unit", "mine_mains"}
+    assert any("e_abc does not drive the grid mains" in warning for warning in scenario.warnings)
+    assert trace(scenario, "ac.v")[0] == pytest.approx(400, rel=1e-4)
+
+
 def test_duty_ratios_beyond_the_rails_get_the_note_of_saturation(source):
     unit, blocks = {"duty_abc": "wave.duty_abc", "dc_voltage": 660}, {"wave": {"kind": "wave", "file": source}}
     scenario = site("with rails", unit, duration=0.15, blocks=blocks)

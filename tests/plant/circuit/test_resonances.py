@@ -23,7 +23,7 @@ def circuit(tables, shunts, **more):
     return scenario_of(0.5, buses={bus: {} for bus in buses}, **tables, **more)
 
 
-@pytest.mark.parametrize("frequency", [4800, 5200])
+@pytest.mark.parametrize("frequency", [2400, 2600, 4800, 5200])
 @pytest.mark.parametrize(
     ("tables", "inductance", "shares", "others"),
     [
@@ -37,11 +37,12 @@ def circuit(tables, shunts, **more):
     ],
     ids=["a bank that is off", "behind a breaker", "split", "two lines", "ten lines", "back to back", "genset"],
 )
-def test_it_warns_just_above_half_the_step_rate(tables, inductance, shares, others, frequency):
+def test_it_warns_just_above_a_quarter_and_a_half_of_the_step_rate(tables, inductance, shares, others, frequency):
     capacitance = 1 / (inductance * (2 * np.pi * frequency) ** 2)
     banks = {f"bank_{bus}": {"bus": bus, "capacitance": share * capacitance} for bus, share in shares.items()}
-    named = re.findall(r"resonates at about ([0-9.]+) kHz", " ".join(circuit(tables, banks | others).warnings))
-    assert bool(named) == (frequency > 5000)
+    said = " ".join(circuit(tables, banks | others).warnings)
+    named = re.findall(r"resonates at about ([0-9.]+) kHz", said)
+    assert bool(named) == (frequency > 2500) and ("from step to step" in said) == (frequency > 5000)
     assert [1e3 * float(value) for value in named] == pytest.approx([frequency] * len(named), rel=2e-3)
 
 
