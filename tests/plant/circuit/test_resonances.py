@@ -1,4 +1,4 @@
-"""The warning of a ring above half the step rate, against closed forms."""
+"""The warning of a ring that is too fast for the step, against closed forms."""
 
 import re
 
@@ -11,7 +11,7 @@ FEEDER = {"lines": {"feeder": line("a", "b", 0.01, 1e-4)}}
 BREAKER = {"lines": {"feeder": line("a", "c", 0.01, 1e-4)}, "breakers": {"switch": {"from": "c", "to": "b"}}}
 CHAIN = {"lines": {"long": line("a", "c", 0.01, 1.8e-4), "short": line("c", "b", 0.01, 2e-5)}}
 LADDER = {"lines": {f"l{k}": line(f"n{k}" if k else "a", f"n{k + 1}" if k < 9 else "b", 1e-3, 1e-5) for k in range(10)}}
-PAIR = {"lines": {"weak": line("a", "c", 0.01, 0.05), "tie": line("c", "b", 0.01, 1e-4)}}
+PAIR = {"lines": {"weak": line("a", "c", 0.01, 0.015), "tie": line("c", "b", 0.01, 1e-4)}}
 GENSET = {"grids": {}, "gensets": {"diesel": {"bus": "b", "rating": 1e5}}}
 SPARE = {"spare": {"bus": "b", "capacitance": 1e-3, "closed": False}}
 
