@@ -31,6 +31,7 @@ from gridstep_core.language.values import (
     describe,
     describe_shape,
     fixed_shape,
+    is_mixed,
     mapped,
     may_overlap,
     python_value,
@@ -77,7 +78,7 @@ def widest(f: Frame, samples: Sequence[Number]) -> Number:
         kind = Kind.REAL
     tags = shared_tags(sample.tag for sample in samples if isinstance(sample, Scalar))
     tag = tags.pop() if len(tags) == 1 else None
-    return Scalar(Var(kind, ""), tag if isinstance(tag, Narrow) else None)
+    return Scalar(Var(kind, ""), tag if isinstance(tag, Narrow) and not is_mixed(tag) else None)
 
 
 def constant_array(f: Frame, values: NDArray[Any]) -> Lazy:

@@ -29,6 +29,7 @@ from gridstep_core.language.values import (
     children,
     describe,
     leaves,
+    narrowest,
     sample_of,
     shared_tags,
     signature,
@@ -187,7 +188,7 @@ class Meeting:
             kinds.add(Kind.REAL)
         tags = {PYTHON if isinstance(tag, type) else tag for tag in tags} if len(tags) > 1 else tags
         tags = tags - {PYTHON} or (tags if self.f.unit.tracks_python_numbers else {None})
-        tag = tags.pop() if len(tags) == 1 else None
+        tag = tags.pop() if len(tags) == 1 else narrowest(tags)
         kind = max(kinds)
         return Scalar(
             self._leaf([value.expr for value in values], kind),

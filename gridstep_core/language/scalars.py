@@ -12,7 +12,19 @@ from gridstep_core.language.folding import cast, const, op
 from gridstep_core.language.frame import Frame
 from gridstep_core.language.ir import Const, Expr, Kind
 from gridstep_core.language.refusals import Mistake, Unsupported
-from gridstep_core.language.values import PYTHON, Complex, Narrow, Number, Scalar, Tag, Value, describe, truth_value
+from gridstep_core.language.values import (
+    PYTHON,
+    Complex,
+    Narrow,
+    Number,
+    Scalar,
+    Tag,
+    Value,
+    describe,
+    is_mixed,
+    narrowest,
+    truth_value,
+)
 
 BOOL, INT, UINT, REAL = Kind.BOOL, Kind.INT, Kind.UINT, Kind.REAL
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -93,6 +105,8 @@ def common_type(f: Frame, a: Scalar, b: Scalar) -> tuple[Kind, Tag]:
     if is_python(low) or low.kind is BOOL or (low.kind is high.kind and low.tag == high.tag):
         return high.kind, Narrow.of(high.tag.element) if isinstance(high.tag, Narrow) else high.tag
     if isinstance(low.tag, Narrow):
+        if isinstance(high.tag, Narrow) and (is_mixed(low.tag) or is_mixed(high.tag)):
+            return INT, narrowest([low.tag, high.tag])
         dtype = np.result_type(
             low.tag.element.dtype, high.tag.element.dtype if isinstance(high.tag, Narrow) else high.kind.dtype
         )

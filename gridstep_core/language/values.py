@@ -148,7 +148,20 @@ NONE = Static(None)
 def shared_tags(tags: Iterable[Tag]) -> set[Tag]:
     """The distinct tags of values that meet. Narrow ones that differ lose their spans, so that a loop settles."""
     found = set(tags)
-    return {Narrow.of(tag.element) if isinstance(tag, Narrow) else tag for tag in found} if len(found) > 1 else found
+    if len(found) == 1:
+        return found
+    return {Narrow.of(tag.element) if isinstance(tag, Narrow) and not is_mixed(tag) else tag for tag in found}
+
+
+def narrowest(tags: Iterable[Tag]) -> Narrow | None:
+    """The tag of an integer whose type differs from step to step. Plain Python may wrap it in the smallest."""
+    elements = [tag.element for tag in tags if isinstance(tag, Narrow)]
+    return Narrow(min(elements), Range()) if elements else None
+
+
+def is_mixed(tag: Tag) -> bool:
+    """Whether it comes from `narrowest`."""
+    return isinstance(tag, Narrow) and tag.span == Range()
 
 
 def whole(value: int) -> Scalar:

@@ -1,5 +1,7 @@
 """Steps that ran rightly when Numba compiled every step still do."""
 
+import random
+
 import numpy as np
 import pytest
 
@@ -248,3 +250,34 @@ def test_one_and_minus_one_have_negative_powers():
     assert stepped("(-1) ** self.k", -3).block.y == -1
     assert stepped("self.k**-1 + np.uint64(3) * -2", -1).block.y == -7
     assert stepped("2 ** self.k", -3).block.fault == RAISED
+
+
+def random_expression(chance, depth):
+    if not depth:
+        table = chance.choice(["RISING", "FALLING", "BYTES", "SIGNED"])
+        return f"{table}[{chance.choice(['k', 'k + 1', '1'])}]"
+    a, b, small = random_expression(chance, depth - 1), random_expression(chance, chance.randrange(depth)), "1 2 3 5"
+    forms = [f"({a} {operator} {b})" for operator in "+-*&|^"] + [f"min({a}, {b})", f"max({a}, {b})"]
+    forms += [f"({a} {operator} {chance.choice(small.split())})" for operator in ("+", "-", "*", "//", "%", "<<", ">>")]
+    return chance.choice([*forms, f"(-{a})", f"(~{a})", f"abs({a})", f"({a} & 127)", f"({a} if k else {b})"])
+
+
+def test_random_arithmetic_on_narrow_tables_is_exact_and_no_difference_from_plain_python_goes_unwarned():
+    chance = random.Random(3)
+    expressions = [random_expression(chance, chance.randint(1, 3)) for _ in range(150)]
+    ways = ThreeWays(with_lines(expressions))
+    tables = type(ways.python.block).step.__globals__
+    exact = {name: table.tolist() for name, table in tables.items() if isinstance(table, np.ndarray)}
+    warned = {warning.partition("] = ")[2] for warning in step_warnings(ways.compiled)}
+    for k in range(3):
+        for way in (ways.python, ways.compiled, ways.c):
+            way.view("k")[...] = k
+        run_step(ways.compiled)()
+        ways.c.step()
+        with np.errstate(all="ignore"):
+            ways.python.block.step()
+        expected = [float(eval(each, exact | {"k": k})) for each in expressions]
+        assert ways.compiled.view("y").tolist() == ways.c.view("y").tolist() == expected
+        differing = {expressions[place] for place in np.flatnonzero(ways.python.view("y") != expected)}
+        assert differing
+        assert sorted(differing - warned, key=len) == []

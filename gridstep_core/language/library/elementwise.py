@@ -27,6 +27,7 @@ from gridstep_core.language.values import (
     Scalar,
     Static,
     Value,
+    is_mixed,
     is_none,
     python_value,
     whole,
@@ -34,7 +35,8 @@ from gridstep_core.language.values import (
 
 
 def _numpys(number: Number) -> Number:
-    return Scalar(number.expr) if isinstance(number, Scalar) and number.tag == PYTHON else number
+    is_plain = isinstance(number, Scalar) and (number.tag == PYTHON or is_mixed(number.tag))
+    return Scalar(scalars.scalar(number).expr) if is_plain else number
 
 
 def apply(f: Frame, compute: Callable[..., Number], *values: Value, out: Value = NONE) -> Value:

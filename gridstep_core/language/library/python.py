@@ -40,7 +40,9 @@ from gridstep_core.language.values import (
     Static,
     Value,
     is_none,
+    narrowest,
     python_value,
+    shared_tags,
     truth_value,
     whole,
 )
@@ -195,6 +197,8 @@ def extreme(f: Frame, name: str, a: Number, b: Number, as_numpy: bool = False) -
     if kind is Kind.SINGLE and x.kind is not y.kind and not as_numpy:  # Python gives one of the two as it is
         kind, tag = Kind.REAL, None
     chosen = op(name, scalars.converted(x, kind), scalars.converted(y, kind))
+    if not as_numpy and kind is Kind.INT and len(shared_tags([x.tag, y.tag]) - {PYTHON}) > 1:
+        return Scalar(chosen, narrowest([x.tag, y.tag]))
     if isinstance(tag, Narrow):
         span = ranges.result_of(name, narrow.span_of(f, x), narrow.span_of(f, y))
         return Scalar(chosen, tag._replace(span=span) if span.within(*tag.span) else tag)
