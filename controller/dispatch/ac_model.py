@@ -17,7 +17,7 @@ from gridstep_core.fields import Floats
 from plant.network.element import System
 from plant.network.model import Network, components
 from plant.network.units import Control
-from plant.powerflow.flow import start_angles
+from plant.powerflow.start_angles import start_angles
 
 _SQRT3 = math.sqrt(3)
 _LARGE_ANGLE = 0.4  # rad; a first guess further than this from its island's datum is turned to meet it

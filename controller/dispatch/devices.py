@@ -143,6 +143,7 @@ class Devices:
         self.q.bound(*(np.where(reactive, forecast.table(units, key), 0.0) for key in ("q_min", "q_max")))
         for rows in (self.p, self.q):
             rows.value[:] = np.clip(0.0, rows.lower, rows.upper)
+            rows.is_firm[:] = ~online
         self.reserve.bound(0.0, np.minimum(self._reserve_max, (high - low)[self.reserve_units]) / base)
         self._headroom.bound(-np.inf, np.where(self.reserve.upper > 0, high[self.reserve_units], np.inf))
         self.storage.update(forecast)

@@ -51,13 +51,47 @@ def explain(failed: Solution, forecast: Forecast) -> Fault:
         for each in found[:_MAX_NAMES]
     ]
     more = f", and {len(found) - _MAX_NAMES} more" * (len(found) > _MAX_NAMES)
-    return Infeasible(f"it is infeasible: the nearest operating point passes {'; '.join(texts)}{more}.", found)
+    cures = _waivers(failed.program, found)
+    return Infeasible(f"it is infeasible: the nearest operating point passes {'; '.join(texts)}{more}.{cures}", found)
+
+
+def _waivers(program: Program, found: list[Violation]) -> str:
+    """A sentence on each setting that would drop a limit, if that gives a plan or the limit is among those `found`."""
+    text = ""
+    for rows in program.constraints:
+        if (limit := rows.limit) and limit.waiver and np.isfinite(lower := rows.lower.copy()).any():
+            rows.lower[:] = -np.inf
+            try:
+                beyond = _elastic_optimum(program)
+            finally:
+                rows.lower[:] = lower
+            if beyond is not None and abs(beyond).max() <= _TOLERANCE:
+                text += f" With {limit.waiver} there is a plan."
+            elif any(each.limit.endswith(f".{limit.low}") for each in found):
+                text += f" {limit.waiver} drops the limit {limit.low}, but does not give a plan by itself."
+    return text
 
 
 def violations(program: Program) -> list[Violation]:
     """The limits passed at the optimum of the elastic problem, in which each has a slack. The worst is first."""
+    if (beyond := _elastic_optimum(program)) is None:
+        return []
+    soft = _limited(program)
+    parts = np.split(beyond, np.cumsum([rows.lower.size for rows in soft]))
+    merged: dict[str, tuple[float, Violation]] = {}
+    for rows, part in zip(soft, parts, strict=False):
+        _collect(rows, part.reshape(rows.lower.shape, order="F"), program.periods, merged)
+    return [violation for _, violation in sorted(merged.values(), key=lambda pair: -pair[0])]
+
+
+def _limited(program: Program) -> list[Rows]:
+    return [rows for rows in program.variables + program.constraints if rows.limit]
+
+
+def _elastic_optimum(program: Program) -> Floats | None:
+    """How far each limit is passed, or None if the solver fails."""
     x, p, _ = program.symbols
-    soft = [rows for rows in program.variables + program.constraints if rows.limit]
+    soft = _limited(program)
     hard = [rows for rows in program.constraints if not rows.limit]
     values = joined([rows.symbol for rows in soft])
     count = values.numel()
@@ -74,21 +108,18 @@ def violations(program: Program) -> list[Violation]:
         x0=np.append(stacked(program.variables, "value"), np.zeros(2 * count)),
         p=stacked(program.parameters, "value"),
         lbx=np.append(np.where(is_voltage, 0.1, np.where(named, -np.inf, lower)), np.zeros(2 * count)),
-        ubx=np.append(np.where(named, np.inf, upper), np.full(2 * count, np.inf)),
+        ubx=np.append(np.where(named, np.inf, upper), np.tile(np.where(stacked(soft, "is_firm"), 0.0, np.inf), 2)),
         lbg=stacked(soft + hard, "lower"),
         ubg=stacked(soft + hard, "upper"),
     )
     if not solver.stats()["success"]:
-        return []
+        return None
     shortfall, surplus = np.split(found["x"].full().ravel()[x.numel() :], 2)
-    parts = np.split(surplus - shortfall, np.cumsum([rows.lower.size for rows in soft]))
-    merged: dict[str, tuple[float, Violation]] = {}
-    for rows, part in zip(soft, parts, strict=False):
-        _collect(rows, part.reshape(rows.lower.shape, order="F"), merged)
-    return [violation for _, violation in sorted(merged.values(), key=lambda pair: -pair[0])]
+    beyond: Floats = surplus - shortfall
+    return beyond
 
 
-def _collect(rows: Rows, beyond: Floats, merged: dict[str, tuple[float, Violation]]) -> None:
+def _collect(rows: Rows, beyond: Floats, periods: int, merged: dict[str, tuple[float, Violation]]) -> None:
     limit = rows.limit
     assert limit
     scales = np.broadcast_to(limit.scale, (len(limit.names), 1))
@@ -99,5 +130,5 @@ def _collect(rows: Rows, beyond: Floats, merged: dict[str, tuple[float, Violatio
             excess = math.sqrt(rows.upper[row, period] + excess) - math.sqrt(rows.upper[row, period])
         size, violation = merged.get(name, (0.0, Violation(name, 0.0, limit.unit, [])))
         violation.excess = max(violation.excess, abs(excess) * float(scales[element, 0]))
-        violation.periods = sorted({*violation.periods, period})
+        violation.periods = sorted({*violation.periods, period + periods - beyond.shape[1]})  # one column is the last
         merged[name] = max(size, abs(excess)), violation

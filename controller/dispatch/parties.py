@@ -130,7 +130,7 @@ class Community:
             name = self.network.buses[self.network.units[0].bus].name
             raise Fault(
                 f"the community at {name} has no plan ({solution.status}); check that its batteries can keep to "
-                "soc_min and soc_max and return to soc_initial."
+                'soc_min and soc_max and return to soc_initial; final_soc = "free" drops the last.'
             )
         return Response(solution.outputs["exchange"], solution.outputs["cost"].item(), solution)
 

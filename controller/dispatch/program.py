@@ -33,6 +33,7 @@ class Limit:
     unit: str
     scale: Any  # SI units in one of the rows' own
     weight: float = 1.0  # how reluctantly a diagnosis blames it
+    waiver: str = ""  # the setting that drops it, if there is one
 
 
 class Rows:
@@ -43,6 +44,7 @@ class Rows:
         self.span = slice(offset, offset + symbol.numel())
         self.lower, self.upper = np.full(symbol.shape, -np.inf), np.full(symbol.shape, np.inf)
         self.value = np.zeros(symbol.shape)  # of a parameter, or a variable's first guess
+        self.is_firm = np.zeros(symbol.shape, bool)  # bounds that no limit gives, as those of a unit that is off
         self.squared = False
         self.copies = 1
 

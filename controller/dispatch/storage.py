@@ -35,9 +35,8 @@ class Storage:
         drain, efficiency = before - self._soc.symbol, program.per_period(self._efficiency)
         self._discharging = program.constraint(drain - given / efficiency)
         self._charging = program.constraint(drain - given * efficiency)
-        self._end = program.constraint(
-            self._soc.symbol[:, -1], Limit(names_of(batteries), "soc_initial", "soc_initial", "", 1.0, weight=0.5)
-        )
+        end = Limit(names_of(batteries), "soc_initial", "soc_initial", "", 1.0, weight=0.5, waiver='final_soc = "free"')
+        self._end = program.constraint(self._soc.symbol[:, -1], end)
         program.outputs["given"] = given
 
     def update(self, forecast: Forecast) -> None:
@@ -48,7 +47,8 @@ class Storage:
         self._soc.bound(low, high).value[:] = start
         self._discharging.bound(0.0, np.where(lossy, np.inf, 0.0))
         self._charging.bound(np.where(lossy, 0.0, -np.inf), np.inf)
-        restores = (forecast.table(batteries, "online")[:, -1:] > 0) & self._requirements.restore_charge
+        # One that goes off keeps its charge, so it must have it back by then. One that is never on can do nothing.
+        restores = forecast.table(batteries, "online").any(axis=1, keepdims=True) & self._requirements.restore_charge
         restored = np.minimum(column(batteries, "soc_initial"), column(batteries, "soc_max"))
         self._end.bound(np.where(restores, restored, -np.inf), np.inf)
 

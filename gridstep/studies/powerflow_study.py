@@ -40,6 +40,7 @@ def run(study: Study) -> Findings:
     buses = _table(flow, "buses", network.buses, "v angle frequency v_positive v_negative v_neutral")
     buses.columns["v_pu"] = ""
     buses.rows = [[*row, value] for row, value in zip(buses.rows, per_unit, strict=True)]
+    notes = study_warnings(study.document, network) + network.balance_notes()
     return Findings(
         f"The power flow of {len(network.buses):,} buses converged in {totals.iterations} iterations.",
         values=values | {"iterations": totals.iterations, "method": method},
@@ -52,7 +53,7 @@ def run(study: Study) -> Findings:
             _table(flow, "converters", network.all(Converter), "p p_dc loss v_dc frequency_norm voltage_norm"),
         ],
         plots=[Plot("Bus voltages", "", "pu", [bus.name for bus in network.buses], {"voltage": per_unit})],
-        notes=study_warnings(study.document, network) + network.balance_notes() + _violations(flow),
+        notes=notes + flow.low_voltage_warnings() + _violations(flow),
     )
 
 

@@ -47,6 +47,7 @@ class CaseData:
     left_out: list[str] = field(default_factory=list)  # data for dispatch that is not read
     unusable: list[UnusableData] = field(default_factory=list)
     reactive_ratios: dict[str, float] = field(default_factory=dict)  # q / p of each dispatchable load
+    branch_ohms: dict[str, float] = field(default_factory=dict)  # the size of each impedance, as the case has it
     capability: list[CapabilityLine] = field(default_factory=list)
     dc_lines: list[DcLine] = field(default_factory=list)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -13,18 +12,20 @@ from gridstep_core.memory import address_of, call_kernel
 from gridstep_core.units import format_quantity
 from plant.network.element import System
 from plant.network.model import Network
-from plant.network.passive import Transformer
+from plant.network.passive import Short
 from plant.network.units import Control
 from plant.nodal.failures import explain
 from plant.nodal.layout import Layout, kernel_address
 from plant.nodal.tables import CODE_STEP, Failure
 from plant.powerflow.kernel import solve_flow
+from plant.powerflow.start_angles import start_angles
 
 _WIDTHS = {System.AC: 2, System.DC: 1, System.BIPOLAR: 3}
 _LOADABILITY_HALVINGS = 10
 # Generators keep their power when the load falls, so a light load may have no solution either.
 _FIRST_SHARES = (0.5, 0.25, 0.75, 0.9, *(0.5**k for k in range(3, _LOADABILITY_HALVINGS + 1)))
-_VECTOR_GROUP_SHIFT = math.radians(25)  # windings shift by multiples of 30 degrees
+_LOW_VOLTAGE_PU = 0.8  # below this, a solution may be on the lower branch of the nose curve
+_VERY_LOW_VOLTAGE_PU = 0.7
 _UNLIKELY_OHMS = 1e5
 
 
@@ -77,6 +78,8 @@ class PowerFlow:
     def solve(self) -> PowerFlow:
         """Find the steady state. Raises `InputError` if nothing forms a subgrid, and else `NoSolution` if it fails."""
         if self.converges():
+            if self.totals.v_min_pu < _LOW_VOLTAGE_PU:
+                self._converges_from_flat_start(above_pu=self.totals.v_min_pu + 1e-3)
             return self
         code = int(self.layout.header.fault)
         if code // CODE_STEP == Failure.UNFORMED:
@@ -104,14 +107,28 @@ class PowerFlow:
         unfed = loads["bus"][(loads["live"] == 0) & loads["online"]]
         return sorted({*np.flatnonzero(self.column("buses", "v") == 0).tolist(), *unfed.tolist()})
 
-    def _converges_from_flat_start(self) -> bool:
-        """Try nominal voltages and the transformers' shifts as the first guess, and keep it if it serves."""
+    def low_voltage_warnings(self) -> list[str]:
+        """A warning if the solution has a voltage so low that it may not be the one on which a network runs."""
+        if self.totals.v_min_pu >= _VERY_LOW_VOLTAGE_PU or any(short.closed for short in self.network.all(Short)):
+            return []
+        return [
+            f"The power flow's lowest voltage is {self.totals.v_min_pu:.2f} pu, and a flat start finds no higher one. "
+            "The network is near voltage collapse, or this is an unstable solution: check the loads, the set-points, "
+            "and the transformers' tap and shift."
+        ]
+
+    def _converges_from_flat_start(self, above_pu: float = 0.0) -> bool:
+        """Try nominal voltages and the transformers' shifts as the first guess. Unless it serves, nothing changes."""
         v, angle = self.column("buses", "v_start"), self.column("buses", "angle_start")
-        given = v.copy(), angle.copy()
-        v[:], angle[:] = self.column("buses", "voltage"), start_angles(self.network, use_given=False)
-        if not (np.array_equal(v, given[0]) and np.array_equal(angle, given[1])) and self.converges():
-            return True
-        v[:], angle[:] = given
+        before, tried = self.layout.memory.copy(), [(v.tolist(), angle.tolist())]
+        for flat in (0.0, math.nan):  # the second also follows small shifts, and those in a mesh
+            guess = self.column("buses", "voltage").tolist(), start_angles(self.network, [flat] * len(v))
+            if guess not in tried:
+                tried.append(guess)
+                v[:], angle[:] = guess
+                if self.converges() and self.totals.v_min_pu > above_pu:
+                    return True
+        self.layout.memory[:] = before
         return False
 
     def _carried_share(self) -> float:
@@ -129,51 +146,15 @@ class PowerFlow:
         return low
 
 
-def start_angles(network: Network, use_given: bool = True) -> list[float]:
-    """A first guess of each bus's angle, in rad.
-
-    Where none is given, it follows the transformers' phase shifts from a bus that has one. So does a given angle that
-    is the same on both sides of a large shift, as in a case that has never been solved.
-    """
-    given = [bus.angle_start if use_given else math.nan for bus in network.buses]
-    neighbours: list[list[tuple[int, float]]] = [[] for _ in given]
-    for line in network.lines:
-        (start, end), shift = line.buses, line.shift if isinstance(line, Transformer) else 0.0
-        neighbours[start].append((end, -shift))
-        neighbours[end].append((start, shift))
-    angles = _without_flat_shifts(given, neighbours)
-    for first in sorted(range(len(angles)), key=lambda bus: math.isnan(angles[bus])):
-        angles[first] = 0.0 if math.isnan(angles[first]) else angles[first]
-        pending = [first]
-        for bus in pending:
-            for other, shift in neighbours[bus]:
-                if math.isnan(angles[other]):
-                    angles[other] = angles[bus] + shift
-                    pending.append(other)
-    return angles
-
-
-def _without_flat_shifts(given: list[float], neighbours: list[list[tuple[int, float]]]) -> list[float]:
-    """Add the shifts that the given angles ignore. Paths without one go first, so a shifter in a mesh adds none."""
-    added: dict[int, float] = {}
-    for first in range(len(given)):
-        pending = deque([(first, 0.0)])
-        while pending:
-            bus, offset = pending.popleft()
-            if bus in added:
-                continue
-            added[bus] = offset
-            for other, shift in neighbours[bus]:
-                if abs(shift) >= _VECTOR_GROUP_SHIFT and given[bus] == given[other]:
-                    pending.append((other, offset + shift))
-                else:
-                    pending.appendleft((other, offset))
-    return [angle + added[bus] for bus, angle in enumerate(given)]
-
-
 def _unlikely_line(network: Network) -> str:
-    """A sentence on a line whose impedance is in megohms, as its prefix has probably lost its letter case."""
+    """A sentence on a line whose impedance is in megohms, as its prefix has probably lost its letter case.
+
+    A case's own numbers have no prefix, but may be in another unit.
+    """
     for line in network.lines:
         if line.closed and (ohms := math.hypot(line.resistance, line.reactance)) >= _UNLIKELY_OHMS:
+            if math.isclose(ohms, network.case.branch_ohms.get(line.name, 0.0)):
+                per_unit = ohms * network.base_power / network.nominal_voltage(line, 1) ** 2
+                return f" {line.name} has {per_unit:.4g} pu; a case gives r and x in per unit, not in ohms."
             return f" {line.name} has {format_quantity(ohms, 'ohm')}; if milliohms are meant, write mohm."
     return ""

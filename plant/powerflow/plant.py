@@ -16,6 +16,7 @@ def starting_flow(plant: NetworkPlant) -> PowerFlow:
         raise InputError(f"at the start, {error}") from None
     if dead := flow.dead_buses():
         plant.warnings.append(f"At the start nothing forms the grid at {plant.network.name_buses(dead)}.")
+    plant.warnings += flow.low_voltage_warnings()
     return flow
 
 

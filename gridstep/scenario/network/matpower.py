@@ -295,6 +295,7 @@ class Case:
             is_transformer = tap or shift or self._voltage(start) != self._voltage(end)
             table |= {"tap": tap or 1.0, "shift": math.radians(shift)} if is_transformer else {}
             name = self._add(f"line{start:.0f}_{end:.0f}", Transformer if is_transformer else Line, where, **table)
+            self._data.branch_ohms[name] = math.hypot(r, x) * impedance
             if not rate >= 0:
                 message = f"{self.entries[name].where(name)}: its RATE_A is no limit; correct it, or give 0 for none."
                 self._data.unusable.append(UnusableData(name, ("limit",), message))

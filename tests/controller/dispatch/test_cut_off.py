@@ -1,16 +1,18 @@
 """The dispatcher when a switch cuts off a part of the network, judged by what the plant then does."""
 
 import copy
+import re
 
 import numpy as np
 import pytest
 
 from controller.dispatch.energised import dead_poles
 from controller.dispatch.forecast import Forecast
+from gridstep import Fault
 from plant.powerflow.flow import PowerFlow
 from tests.networks import line, random_microgrid, scenario_of
 from tests.optimisers import PER_MWH, load, study
-from tests.support import simulate
+from tests.support import simulate, write
 
 
 def feeder(system, far_control):
@@ -76,3 +78,41 @@ def test_the_dead_parts_are_those_of_the_plant(system):
         assert system != "bipolar" or dead[1].tolist() == (live & 2 == 0).tolist()
         compared += dead.sum()
     assert compared > 10
+
+
+def with_battery(control):
+    battery = {"bus": "far", "control": control, "rating": 10e3, "capacity": "40 kWh"}
+    return feeder("dc", "power") | {"batteries": {"store": battery}}
+
+
+@pytest.mark.parametrize("kind", ["opf", "convex_opf"])
+def test_a_battery_that_goes_off_has_its_charge_back_by_then(kind):
+    switch = {
+        "signal": "store.online",
+        "file": str(write("s.csv", "t,on\n0,1\n7200,0\n")),
+        "column": "on",
+        "hold": True,
+    }
+    found = study(with_battery("power") | {"profiles": {"switch": switch}}, kind=kind, horizon="4 h")
+    assert found["series"]["store.soc"][-1] == pytest.approx(0.5, abs=1e-4)
+    assert found["cost"] == pytest.approx(study(feeder("dc", "power"), kind=kind, horizon="4 h")["cost"], rel=1e-4)
+
+
+def test_a_battery_that_is_cut_off_has_its_charge_back_by_then():
+    switch = {"signal": "spur.closed", "file": str(write("s.csv", "t,on\n0,1\n20,0\n")), "column": "on", "hold": True}
+    table = {"kind": "opf", "period": 10, "latency": 1, "horizon": 40}
+    scenario = scenario_of(19, 1, **with_battery("power"), profiles={"switch": switch}, dispatch={"plan": table})
+    _, misses, power = simulate(scenario.assembly, 19, "plan.misses", "store.p")
+    assert not misses.any() and abs(power).max() < 100
+
+
+@pytest.mark.parametrize(("farm", "is_cured"), [(4e3, True), (12e3, False)])
+def test_an_island_that_drains_its_battery_names_final_soc_and_no_unit_that_is_off(farm, is_cured):
+    tables = with_battery("droop")
+    tables["lines"]["spur"]["closed"] = tables["generators"]["remote"]["online"] = False
+    tables["loads"]["farm"]["power"] = farm
+    with pytest.raises(Fault, match=r"passes.* store\.") as raised:
+        study(tables, kind="opf", horizon="2 h")
+    assert "remote" not in str(raised.value) and ('"free" there is a plan' in str(raised.value)) == is_cured
+    assert re.search(r'store.soc_initial by [0-9.]+ \(at 1-2 h\).*final_soc = "free"', str(raised.value))
+    assert not is_cured or study(tables, kind="opf", final_soc="free")["units"]["store"]["p"] == pytest.approx(farm)

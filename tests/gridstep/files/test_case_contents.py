@@ -12,6 +12,7 @@ from gridstep.studies import run_study
 from gridstep.studies.study import load_study
 from tests.networks import CASES
 from tests.optimisers import column
+from tests.plant.powerflow.test_cases import matrices
 from tests.support import write
 
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-11)
@@ -46,19 +47,19 @@ def changed(*changes):
 
 
 def solve(kind, case, changes=None, more=""):
-    matrices = (
+    texts = (
         f"mpc.{name} = [\n" + "".join(" ".join(map(str, r)) + ";\n" for r in rows) + "];\n"
         for name, rows in case.items()
     )
-    path = write("c.m", "mpc.baseMVA = 10;\n" + "".join(matrices) + more)
+    path = write("c.m", "mpc.baseMVA = 10;\n" + "".join(texts) + more)
     return run_study(load_study(None, changes, kind, str(path))).as_json()
 
 
 def for_pypower(case):
-    matrices = {name: np.array(rows, float) for name, rows in case.items()}
-    matrices[BRANCH][:, 5] = 99  # its OPF needs some line with a limit
-    matrices[COST] = np.resize(matrices[COST], (len(case[GEN]), len(case[COST][0])))
-    return matrices | {GEN: np.pad(matrices[GEN], [(0, 0), (0, 11)]), "version": "2", "baseMVA": 10.0}
+    arrays = {name: np.array(rows, float) for name, rows in case.items()}
+    arrays[BRANCH][:, 5] = 99  # its OPF needs some line with a limit
+    arrays[COST] = np.resize(arrays[COST], (len(case[GEN]), len(case[COST][0])))
+    return arrays | {GEN: np.pad(arrays[GEN], [(0, 0), (0, 11)]), "version": "2", "baseMVA": 10.0}
 
 
 def assert_flow_as_pypower(found, case):
@@ -101,6 +102,30 @@ def test_a_vector_group_with_flat_angles_only_turns_what_is_behind_it(shift):
         assert math.degrees(plain["angle"] - shifted["angle"]) == pytest.approx(shift, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("name", "rows", "shift"),
+    [("case14", [7, 8, 9], 150), ("case14", [7, 8, 9], -90), ("case14", [13], 150), ("case39", [4], 150)],
+)
+def test_stored_angles_that_contradict_a_shift_are_not_trusted(name, rows, shift):
+    """The shifts cut the network in two, so they change no voltage and no cost."""
+    plain = matrices(name)
+    plain[BRANCH][:, 5] = 0
+    case = {key: plain[key].copy() for key in (BUS, GEN, BRANCH)} | {COST: [[2, 0, 0, 3, 0.1, 20, 0]] * len(plain[GEN])}
+    cost = solve("opf", case, more="mpc.baseMVA = 100;")["cost"]
+    case[BRANCH][rows, 9] = shift
+    found = solve("powerflow", case, more="mpc.baseMVA = 100;")
+    assert column(found["buses"], "v_pu") == pytest.approx(runpf(plain, QUIET)[0][BUS][:, 7], abs=1e-8)
+    assert solve("opf", case, more="mpc.baseMVA = 100;")["cost"] == pytest.approx(cost, rel=1e-6)
+
+
+def test_a_low_voltage_solution_is_left_for_the_high_one_or_else_warned_of():
+    found = solve("powerflow", changed((BUS, 2, 7, 0.02, -45)))
+    assert_flow_as_pypower(found, feeder())
+    assert not any("lowest voltage" in note for note in found["notes"])
+    near_the_nose = solve("powerflow", changed((BUS, 2, 2, 10, 0), (BRANCH, 1, 2, 0.25, 0.001)))
+    assert any("lowest voltage is 0.61 pu" in note for note in near_the_nose["notes"])  # v (1.02 - v) = 0.25
+
+
 def test_a_bad_first_guess_is_no_collapse():
     assert_flow_as_pypower(solve("powerflow", changed((BUS, 2, 7, 0.01, 170))), feeder())
 
@@ -113,6 +138,8 @@ def test_collapse_is_named_only_when_the_load_is_the_cause():
     assert "collapse" not in str(raised.value)
     with pytest.raises(Fault, match=r"line2_3 has 20 Mohm; if milliohms are meant"):
         solve("powerflow", feeder(), {"line2_3.resistance": "20 Mohm"})
+    with pytest.raises(Fault, match=r"line2_3 has 9000 pu; a case gives r and x in per unit, not in ohms\.$"):
+        solve("powerflow", changed((BRANCH, 1, 2, 9000)))
 
 
 BAD_FOR_DISPATCH = {
