@@ -256,4 +256,5 @@ class PowerBalance(Balancer):
 
     def step(self) -> None:
         self.balance()
-        self.update_convergence(0.0, max(self.imbalance, self.unit_violation(), self.reactive_violation()))
+        self.update_convergence(0.0, self.imbalance)
+        self.judge_limits(max(self.unit_violation(), self.reactive_violation()))

@@ -10,6 +10,7 @@ from plant.network.limits import is_limited
 
 SETTLED_HOPS = 0  # the first value of every message
 UNSOLVED = 1.0  # the residual of an agent that cannot work on its problem
+BROKEN_LIMIT = 1e6  # the residual of an agent that is alone and measures a broken limit; the monitor heeds no other
 _SILENT_ROUNDS = 30  # with half of all messages lost, as many in a row are lost once in 1e9 rounds
 _HORIZON_MARGIN = 8
 _LIMIT_MARGIN = 0.005
@@ -89,6 +90,11 @@ class IterativeAgent(Agent):
         self.residual = max(own, shared)
         self.converged = self.settled_hops >= self.horizon and shared <= self.threshold()
         self.rounds += 1
+
+    def judge_limits(self, excess: float) -> None:
+        """After `update_convergence`, end convergence if a limit is broken by the share `excess`, alone or not."""
+        if excess > 0.0:
+            self.converged, self.residual = False, BROKEN_LIMIT if self.alone else max(self.residual, excess)
 
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:

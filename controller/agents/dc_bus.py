@@ -6,15 +6,15 @@ import math
 
 from controller.agents.admm import CURVE, clearing_price, relax_towards, set_curve, set_offer, supply_at
 from controller.agents.dc_grid import MINUS, NEGATIVE, NEUTRAL, PLUS, POSITIVE, DcGridAgent
-from controller.agents.tracking import TRACKING_WIDTH, TrackingAgent
+from controller.agents.tracking import TrackingAgent
 from gridstep_core.control.limits import clamp
 from gridstep_core.fields import Floats, param, scratch, state
 from plant.network.limits import LARGE
 
 POTENTIAL, LEVEL, CURRENT, AGREED = 1, 4, 7, 10  # a message: three conductors each, in the middle of the line
-WIDTH = AGREED + TRACKING_WIDTH
 _MIN_CURVATURE = 0.3  # of the penalty
 _MAX_PASSES = 20
+_LEAD, _LEAD_GAIN = 4.0, 0.06  # the gain of its filter is a share of the relaxation
 _SETTLED = 0.01  # of the last residual: passes over the conductors end when they change less
 
 
@@ -32,7 +32,9 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
     level_penalty: float = param(
         "", "ADMM penalty on a disagreement about the voltage level, in pu; by default 25", gt=0
     )
-    relaxation: float = param("", "Share of each new message that the ADMM takes in", default=0.5, gt=0, lt=1)
+    relaxation: float = param(
+        "", "Share of each new message that the ADMM takes in; less by default with a delay", default=0.5, gt=0, lt=1
+    )
     start_price: float = param("", "First guess of the price, in pu; by default a typical one", fixed=True)
 
     unknown_load: Floats = state("", "Measured load on each pole that no demand explains, in pu", shape=2)
@@ -41,6 +43,7 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
     potentials: Floats = state("", "Modelled potential of each conductor, less the nominal one, in pu", shape=3)
     levels: Floats = state("", "The part of each potential that the whole grid shares, in pu", shape=3)
     auxiliary: Floats = state("", "ADMM auxiliary variables, one row for each neighbour", shape=("slots", AGREED))
+    mean_skew: float = state("", "Filtered price of the negative pole less that of the positive one, in pu")
     iteration_residual: float = state("", "Residual of the last iteration, in pu")
     curves: Floats = scratch("", "Supply curves of the local market", shape=("curve_count", CURVE))
     offers: Floats = scratch("", "Current of each unit and load as a curve over the price", shape=("curve_count", 4))
@@ -166,7 +169,7 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
         self.surplus[:] = 0.0
         self.descent[:] = 0.0
         self.centre[:] = 0.0
-        residual, lines = 0.0, 0
+        residual, lines, gradient_sum, across = 0.0, 0, 0.0, 0.0
         for k in range(self.unit_count + self.load_count):
             plus, minus = self.ends(k)
             price, v = self.prices[plus] - self.prices[minus], self.voltage_between(plus, minus)
@@ -179,10 +182,14 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
             gradient = (price / v + exponent * (linear + curvature * v * i - price / v)) * i
             residual, self.plan[k] = max(residual, abs(v * i - self.plan[k])), v * i
             self._inject(plus, minus, i, gradient)
+            gradient_sum += (minus - plus) * abs(gradient)
+            across += i if minus - plus == 2 else 0.0
         for pole in range(self.pole_count()):  # an unknown load counts as one of constant power
             v = self.voltage_between(pole, pole + 1)
             i = -self.unknown_load[pole] / v
-            self._inject(pole, pole + 1, i, (self.prices[pole] - self.prices[pole + 1]) / v * i)
+            gradient = (self.prices[pole] - self.prices[pole + 1]) / v * i
+            self._inject(pole, pole + 1, i, gradient)
+            gradient_sum += abs(gradient)
         for slot in range(self.degree):
             lines += 1 if self.half_resistance[slot, PLUS] > 0.0 else 0
             for conductor in range(self.conductors if self.half_resistance[slot, PLUS] > 0.0 else 0):
@@ -196,18 +203,32 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
             if conductor != NEUTRAL or not self.grounded:
                 residual = max(residual, abs(self.surplus[conductor]))
         if lines > 0:
-            self._move_potentials(lines)
+            self._move_potentials(lines, self.stabilise(across, gradient_sum))
         return residual
 
     def _inject(self, plus: int, minus: int, current: float, gradient: float) -> None:
         self.surplus[plus], self.descent[plus] = self.surplus[plus] + current, self.descent[plus] - gradient
         self.surplus[minus], self.descent[minus] = self.surplus[minus] - current, self.descent[minus] + gradient
 
-    def _move_potentials(self, lines: int) -> None:
+    def stabilise(self, across: float, gradient_sum: float) -> float:
+        """Damp the step of the potentials, and return the weight of its proximal term. Neither moves the optimum.
+
+        The current `across` both poles shifts power between them as their voltages part. If one pole's units are at
+        their limits, its price and its voltage swing against each other, unless the voltage leads the price.
+        """
+        skew = 2.0 * self.prices[NEUTRAL] - self.prices[PLUS] - self.prices[MINUS]
+        self.mean_skew += _LEAD_GAIN * self.relaxation * (skew - self.mean_skew)
+        push = _LEAD * (skew - self.mean_skew) * across
+        for conductor in range(3):
+            self.descent[conductor] += push if conductor == NEUTRAL else -0.5 * push
+        return 2.0 * gradient_sum  # it bounds the curvature of price * p / v, so high prices cannot cause overshoot
+
+    def _move_potentials(self, lines: int, proximal: float) -> None:
         compliance = 1.0 / self.voltage_penalty + 1.0 / self.level_penalty
         for conductor in range(3):
             centre = self.centre[0, conductor] + self.centre[1, conductor]
-            self.potentials[conductor] = (centre + compliance * self.descent[conductor]) / lines
+            pull = self.descent[conductor] + proximal * self.potentials[conductor]
+            self.potentials[conductor] = (centre + compliance * pull) / (lines + compliance * proximal)
         self._keep_in_band()
         for conductor in range(3):
             rest, level = self.centre[0, conductor] / lines, self.centre[1, conductor] / lines

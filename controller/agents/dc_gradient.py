@@ -88,6 +88,7 @@ class DcOpfGradient(DcGridAgent):
         self.report_prices()
         beyond = max(self.unit_violation(), self.grid_violation(self.v_pole, self.line_i, self.rated_power))
         self.update_convergence(max(residual, beyond), 0.0)
+        self.judge_limits(beyond)
 
     def _measured_potential(self, conductor: int) -> float:
         pole = self.v_pole[POSITIVE] if conductor == PLUS else -self.v_pole[NEGATIVE] if conductor == MINUS else 0.0

@@ -5,29 +5,22 @@ from __future__ import annotations
 import math
 import statistics
 
-from controller.agents.bus import group_by_member, set_row
+from controller.agents.bus import group_by_member
 from controller.agents.convergence import SMALL_LIMIT, UNSOLVED
-from controller.agents.dc_bus import CURRENT, WIDTH, DcBusAgent
+from controller.agents.dc_correction import WIDTH, CorrectingAgent
 from controller.agents.dc_grid import MINUS, NEUTRAL, PLUS, POSITIVE
 from controller.group import Attachment, Group
 from gridstep_core.control.limits import clamp
 from gridstep_core.errors import InputError
 from gridstep_core.fields import Floats, inlet, outlet, param, state
-from plant.network.control_modes import is_stiff, regulates_voltage
 from plant.network.limits import LARGE, is_limited
 
 _PENALTY, _LEVEL_PENALTY = 2.0, 25.0  # in pu of the ratings
 _MIN_RESISTANCE = 1e-4  # pu
 _RAMP_HORIZONS = 10  # agents learn of a usable plan some rounds apart, and their curves must not part meanwhile
-_TRIM_GAIN = 0.5  # of the measurement filter's
-_ADAPTATION = 20.0  # filter times; at a fifth of this, the biases and the ADMM's voltage level swing against each other
-_FIRST_STAGE = 3.0  # of the biases' gain. With one stage only, their filter would undamp the ADMM's oscillations
-_FORGETTING = 0.2  # of the biases' gain
-_TRIM_LEAK = 0.002  # currents do not show a trim that all units share, so it must die away by itself
-_MAX_TRIM = 0.05  # pu
 
 
-class DcOpf(DcBusAgent):
+class DcOpf(CorrectingAgent):
     """Solves the optimal power flow of a unipolar or bipolar DC grid, with an agent at each bus [Najjar 2020, ch. 4].
 
     The agents iterate by ADMM on a model that measured currents and voltages correct. While the plan is usable, each
@@ -41,20 +34,11 @@ class DcOpf(DcBusAgent):
         "", "Largest residual at which the droop curves follow the plan, in pu", default=0.004, gt=0, lt=1
     )
     ramp: float = param("s", "Time in which the droop curves move to a new plan; by default from the graph", ge=0)
-    adaptation_time: float = param(
-        "s", "Time constant of the correction for wrong resistances; by default from `filter_time` and the delay", gt=0
-    )
-    trim_resistance: Floats = param(
-        "ohm", "Shift of each unit's curve that changes its current by 1 A; 0 for no trim", default=0.0, shape="room"
-    )
 
     inbox: Floats = inlet("", "Latest message from each neighbour", default=0.0, shape=("slots", WIDTH))
     outbox: Floats = outlet("", "Message to each neighbour", shape=("slots", WIDTH))
 
     ramp_left: float = state("", "Rounds until the droop curves reach the plan")
-    trim: Floats = state("V", "Integral shift of each droop curve, which makes the unit meet its plan", shape="room")
-    voltage_error: Floats = state("", "First stage of the filter of `voltage_bias`, in pu", shape=2)
-    current_error: Floats = state("", "First stage of the filter of `current_bias`, in pu", shape=("ways", 3))
     v_filtered: Floats = state("V", "Filtered voltage of each pole", shape=2)
     i_filtered: Floats = state("A", "Filtered current in each line's conductors", shape=("ways", 3))
 
@@ -63,13 +47,16 @@ class DcOpf(DcBusAgent):
         self._measure()
         is_cut_off = self.lacks_a_neighbour()
         if self.feedback and self.is_usable() and self.ramp_left == 0.0:
-            self._adapt()
+            self.trim_curves()
+            self.adapt_biases()
         elif not is_cut_off:
-            self._forget()
+            self.forget_biases()
         residual = max(self.optimise() * self.power_scale / self.rated_power, UNSOLVED if is_cut_off else 0.0)
         self.track(residual, self.cost_sum())
+        self.spread_plan_error(residual)
         beyond = max(self.unit_violation(), self.grid_violation(self.v_filtered, self.i_filtered, self.rated_power))
         self.update_convergence(max(residual, beyond), 0.0)
+        self.judge_limits(beyond)
         self._watch_limits()
         self.report_prices()
         self._follow_plan()
@@ -120,41 +107,6 @@ class DcOpf(DcBusAgent):
                 reading, change = reading + power, change + abs(step)
         self.note_reading(reading, change)
 
-    def _adapt(self) -> None:
-        """Integrate the differences between the grid and the plan that it runs on, which wrong resistances cause."""
-        gain, amperes = self.filter_gain(), self.power_scale / self.v_nominal
-        bias_gain = min(self.dt / self.adaptation_time, 0.1)
-        for k in range(self.unit_count):
-            error = self.trim_resistance[k] * (self.i_set[k] - self.i[k]) if self.unit_online[k] else 0.0
-            trim = self.trim[k] + _TRIM_GAIN * gain * (error - _TRIM_LEAK * self.trim[k])
-            self.trim[k] = clamp(trim, -_MAX_TRIM * self.v_nominal, _MAX_TRIM * self.v_nominal)
-        for pole in range(self.pole_count()):
-            error = self.v_pole[pole] / self.v_nominal - (1.0 + self.potentials[pole] - self.potentials[pole + 1])
-            self.voltage_error[pole] += _FIRST_STAGE * bias_gain * (error - self.voltage_error[pole])
-            self.voltage_bias[pole] += bias_gain * (self.voltage_error[pole] - self.voltage_bias[pole])
-        for k in range(self.line_count):
-            slot = self.line_slot[k]
-            for conductor in range(self.conductors if self.line_closed[k] and slot >= 0 else 0):
-                share = 2.0 * self.half_resistance[slot, conductor] * self.line_g[k, conductor]  # of parallel lines
-                measured = -self.direction[k] * self.line_i[k, conductor] / amperes
-                # Both ends must compare with the same plan. With each its own, a disagreement about a line at its limit
-                # would enter the biases, and so the two ends' limits, and then keep itself up.
-                agreed = 0.5 * (self.inbox[slot, CURRENT + conductor] - self.outbox[slot, CURRENT + conductor])
-                error, errors, biases = measured - share * agreed, self.current_error[k], self.current_bias[k]
-                errors[conductor] += _FIRST_STAGE * bias_gain * (error - errors[conductor])
-                biases[conductor] += bias_gain * (errors[conductor] - biases[conductor])
-
-    def _forget(self) -> None:
-        """Let the biases fade while the plan is not applied, so that wrong ones cannot keep the problem unsolvable."""
-        keep = 1.0 - _FORGETTING * min(self.dt / self.adaptation_time, 0.1)
-        for pole in range(self.pole_count()):
-            self.voltage_error[pole] *= keep
-            self.voltage_bias[pole] *= keep
-        for k in range(self.line_count):
-            for conductor in range(self.conductors):
-                self.current_error[k, conductor] *= keep
-                self.current_bias[k, conductor] *= keep
-
     def _move_curves(self, share: float) -> None:
         for k in range(self.unit_count + self.load_count):
             plus, minus = self.ends(k)
@@ -177,18 +129,9 @@ class DcOpf(DcBusAgent):
             raise InputError(
                 f'{resistors[0]} takes power that no agent plans; make it a load with model = "impedance".'
             )
-        units, lines = group_by_member(group, network.units), group_by_member(group, network.lines)
-        reference = next((unit for here in units for unit in here if unit.online and is_stiff(unit)), None)
         gains = cls._gains(group, attachments[0].values["horizon"])
-        filter_time = group.values.get("filter_time", attachments[0].values["filter_time"])
-        gains["adaptation_time"] = _ADAPTATION * filter_time * (1 + group.lag_rounds)
-        for attachment, here, around in zip(attachments, units, lines, strict=True):
+        for attachment in attachments:
             attachment.values |= gains
-            to_neighbours = 1.0 / (sum(1.0 / line.resistance for line in around) or math.inf)
-            for row, unit in enumerate(here):
-                if regulates_voltage(unit) and unit is not reference:
-                    droop = unit.droop + unit.p_droop * network.nominal_voltage(unit)
-                    set_row(cls, attachment, row, trim_resistance=droop + to_neighbours * network.poles(unit))
         return attachments
 
     @classmethod
@@ -200,6 +143,7 @@ class DcOpf(DcBusAgent):
         power_ratio, price_ratio = cls.base_ratios(group)
         penalty = _PENALTY * (2 if group.lag_rounds else 1)  # late messages let prices swing more
         return {
+            "relaxation": 1.0 / max(1 + group.lag_rounds, 2),  # else a late echo is hardly damped
             "penalty": penalty * power_ratio / price_ratio,
             "voltage_penalty": 0.5 * _PENALTY / resistance**2 / (power_ratio * price_ratio),
             "level_penalty": _LEVEL_PENALTY / (power_ratio * price_ratio),

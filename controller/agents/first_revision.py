@@ -112,9 +112,19 @@ class FirstDcOpf(FirstRevision, DcOpf):
         self.report_prices()
         self._follow_plan()
 
+    def stabilise(self, across: float, gradient_sum: float) -> float:
+        return 0.0
+
     @classmethod
     def base_ratios(cls, group: Group) -> tuple[float, float]:
         return 1.0, 1.0
+
+    @classmethod
+    def configure(cls, group: Group) -> list[Attachment]:
+        attachments = super().configure(group)
+        for attachment in attachments:
+            del attachment.values["relaxation"]
+        return attachments
 
 
 class FirstAgentFlow(FirstRevision, flow.AgentFlow):

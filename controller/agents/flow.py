@@ -20,8 +20,9 @@ from plant.network.units import Control, Unit
 
 REAL, IMAGINARY, MEASURED = range(SWEEP_WIDTH, SWEEP_WIDTH + 3)  # its calculated and its measured voltage, in pu
 WIDTH = MEASURED + 1 + TRACKING_WIDTH
-_DRIFT_GAIN = 100.0  # for each bus, as a change takes longer to cross a larger network
+_DRIFT_GAIN = 25.0  # times the square of the number of buses, as is the time in which a change diffuses through them
 _RELAXATION = 0.9  # at 1, a radial network's two halves swap their errors for ever
+_LOST_IN_SINGLE, _SINGLE_ROUNDING = 1e-10, 5e-7  # pu of voltage; the second is four of the last bits
 _LOWEST_PU, _HIGHEST_PU = 0.1, 3.0  # an estimate stays finite on a network that has no solution
 
 
@@ -64,6 +65,9 @@ class AgentFlow(Balancer, TrackingAgent):
     )
     tracking_tolerance: float = param(
         "", "Largest residual at which the agents dispatch, with `feedback`, in pu", default=0.1, gt=0, lt=1
+    )
+    drift_tolerance: float = param(
+        "", "Most that is added to `tolerance` for drift, noise and single precision, in pu", default=0.03, ge=0, lt=1
     )
     dispatch_from: float = param("s", "Time before which the agents only calculate", default=0.0, ge=0)
     v_nominal: float = param("V", "Nominal voltage of the bus", gt=0, fixed=True)
@@ -116,15 +120,25 @@ class AgentFlow(Balancer, TrackingAgent):
         self._publish_voltage()
         for slot in range(self.degree):
             self.outbox[slot, MEASURED] = self.v / self.v_nominal
+        self._allow_for_rounding()
         self.track(mismatch, 0.0)
-        undispatched = max(self.imbalance * to_rated, self.unit_violation())
-        self.update_convergence(mismatch, undispatched if self._dispatches() else 0.0)
+        beyond = self.unit_violation()
+        self.update_convergence(mismatch, self.imbalance * to_rated if self._dispatches() else 0.0)
         if self._dispatches():
+            self.judge_limits(beyond)
             self.watch_units()
             for k in range(self.unit_count):
                 low, high = self.reactive_range(k)
                 self.watch(self.q[k], low, high, SMALL_LIMIT * self.rated_power)
             self.judge_readings()
+
+    def _allow_for_rounding(self) -> None:
+        """In single precision, the last bit of a voltage drives a power through the lines that no iteration removes."""
+        magnitude = abs(self.real) + abs(self.imaginary)
+        if magnitude + _LOST_IN_SINGLE == magnitude:
+            g, b, _, _ = self._row()
+            rounding = _SINGLE_ROUNDING * math.hypot(g, b) * self.weight * self.power_scale / self.rated_power
+            self.own_allowance = max(self.own_allowance, min(rounding, self.drift_tolerance))
 
     def _publish_voltage(self) -> None:
         for slot in range(self.degree):
@@ -261,7 +275,7 @@ class AgentFlow(Balancer, TrackingAgent):
             raise InputError(f'{cls.kind} needs a slack; give one unit control = "slack".')
         frequency = network.frequency if network.system(slack) == System.AC else 0.0
         common: dict[str, float] = {"weight": len(attachments), "enforce_limits": network.enforce_limits}
-        common |= {"drift_gain": _DRIFT_GAIN * len(attachments)}
+        common |= {"drift_gain": _DRIFT_GAIN * max(len(attachments), 4) ** 2}
         common["settling"] = max(cls.fields["settling"].default, group.plant_period_s * group.values["feedback"])
         common["shunts"] = padded_size(max(map(len, shunts)))
         tables = zip(

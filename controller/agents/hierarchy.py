@@ -39,7 +39,8 @@ class Hierarchy(Balancer, Trader, CostsAgent):
         self.cost = 0.0
         for k in range(self.unit_count):
             self.cost += self.cost_of(k, self.p_set[k])
-        self.update_convergence(residual, max(self.imbalance, self.unit_violation(), self.reactive_violation()))
+        self.update_convergence(residual, self.imbalance)
+        self.judge_limits(max(self.unit_violation(), self.reactive_violation()))
 
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:

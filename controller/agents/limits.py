@@ -1,4 +1,4 @@
-"""The limits of a grid that a converged scheme may leave broken, because it does not keep them."""
+"""The limits of a grid that are broken at the end of a run, whether its scheme keeps them or not."""
 
 from __future__ import annotations
 
@@ -55,8 +55,11 @@ class GridLimits:
     def _of_line(self, line: Line) -> Iterator[tuple[str, float, float]]:
         name, system = line.name, self._network.system(line)
         p, q = self._value(name, "p"), self._value(name, "q") if system == System.AC else 0.0
-        power, limit = max(math.hypot(p, q), self._value(name, "loss") - p), self._value(name, "limit")
-        yield f"the limit of {name}{' as apparent power' if system == System.AC else ''}", power - limit, limit
+        active, limit = max(p, self._value(name, "loss") - p), self._value(name, "limit")
+        if active > (1.0 + _MARGIN) * limit or system != System.AC:
+            yield f"the limit of {name}", active - limit, limit
+        else:
+            yield f"the limit of {name} as apparent power", math.hypot(p, q) - limit, limit
         limit = self._value(name, "current_limit")
         for key in ("i", "i_neutral", "i_negative") if system == System.BIPOLAR else ("i",):
             yield f"the current_limit of {name}", abs(self._value(name, key)) - limit, limit

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 
+from controller.agents.convergence import BROKEN_LIMIT, UNSOLVED
 from controller.agents.limits import GridLimits
 from gridstep_core.block import Block
 from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, state
@@ -11,6 +12,7 @@ from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, sta
 _MIN_RESIDUAL = 1e-16
 _LONG_S, _LONG_ROUNDS = 10.0, 100  # a stretch that exceeds both is reported
 _START_FACTOR = 5  # the first convergence, from a cold start, may take this much longer
+_LARGE_SHARE, _MANY = 0.1, 5  # short stretches are reported from this share of the time and this number on
 _NAMED = 3  # limits in a note
 
 
@@ -30,7 +32,7 @@ class GroupMonitor(Block):
     each_power: Floats = inlet("W", "Power of each agent's units", default=0.0, shape="room")
     each_shed: Floats = inlet("W", "Load that each agent has shed", default=0.0, shape="room")
 
-    converged: bool = outlet("", "Some agents hear a neighbour, and all of those have converged")
+    converged: bool = outlet("", "All agents that hear a neighbour have converged, and none measures a broken limit")
     alone: int = outlet("", "Number of agents that hear no neighbour")
     log_residual: float = outlet("", "Common logarithm of the largest residual")
     cost: float = outlet("$/s", "Total running cost")
@@ -43,6 +45,8 @@ class GroupMonitor(Block):
     long_count: int = state("", "Number of long unconverged stretches")
     longest: float = state("s", "Length of the longest such stretch")
     longest_start: float = state("s", "Time at which that stretch began")
+    short_count: int = state("", "Number of short unconverged stretches that have ended, after the first convergence")
+    short_time: float = state("s", "Total length of those")
 
     def connect(self, limits: GridLimits) -> None:
         """Give the limits that `notes` looks at."""
@@ -58,6 +62,8 @@ class GroupMonitor(Block):
             self.shed += self.each_shed[k]
             if self.each_alone[k]:
                 self.alone += 1
+                if self.each_residual[k] >= BROKEN_LIMIT:
+                    unconverged, residual = True, max(residual, UNSOLVED)
             else:
                 unconverged = unconverged or not self.each_converged[k]
                 residual = max(residual, self.each_residual[k])
@@ -66,10 +72,12 @@ class GroupMonitor(Block):
         self._time_the_stretch()
 
     def _time_the_stretch(self) -> None:
+        long = max(_LONG_S, _LONG_ROUNDS * self.dt) * (_START_FACTOR if self.last_converged == 0.0 else 1)
         if self.converged:
+            if self.last_converged > 0.0 and 0.0 < self.unconverged_time <= long:
+                self.short_count, self.short_time = self.short_count + 1, self.short_time + self.unconverged_time
             self.last_converged = self.t
         before, self.unconverged_time = self.unconverged_time, self.t - self.last_converged
-        long = max(_LONG_S, _LONG_ROUNDS * self.dt) * (_START_FACTOR if self.last_converged == 0.0 else 1)
         if self.unconverged_time > long:
             self.long_count += 1 if before <= long else 0
             if self.unconverged_time > self.longest:
@@ -77,17 +85,35 @@ class GroupMonitor(Block):
 
     def notes(self) -> list[str]:
         """Return what the user should be told after a run."""
-        return self._on_stretches() + self._on_limits()
+        return self._on_stretches() + self._on_short_stretches() + self._on_the_end()
 
-    def _on_limits(self) -> list[str]:
-        broken = self._limits.broken() if self.converged and self._limits else []
-        if not broken:
-            return []
+    def _on_the_end(self) -> list[str]:
+        broken = self._limits.broken() if self._limits else []
         named = ", ".join(f"{label} by {100 * share:.1f} %" for label, share in broken[:_NAMED])
-        others = f", and {len(broken) - _NAMED} more" if len(broken) > _NAMED else ""
+        named += f", and {len(broken) - _NAMED} more" if len(broken) > _NAMED else ""
+        if self.converged:
+            note = f"At the end the agents are converged, but limits that they do not watch are broken: {named}. "
+            return [note + "To fail the run on that, add a check."] if broken else []
+        if not broken and self.unconverged_time <= _LONG_ROUNDS * self.dt:
+            return []
+        if self.alone:
+            cause = f"Of the {self.count} agents, {self.alone} cannot hear a neighbour."
+        else:
+            cause = (
+                "Unless they only need more time or lack a link, the demand may be infeasible: "
+                "then no dispatch keeps every limit, and set-points can stay where they were."
+            )
         return [
-            f"At the end the agents are converged, but limits that they do not watch are broken: {named}{others}. "
-            "To fail the run on that, add a check."
+            f"At the end the agents are not converged{f', and limits are broken: {named}' if broken else ''}. {cause}"
+        ]
+
+    def _on_short_stretches(self) -> list[str]:
+        if self.short_count < _MANY or self.short_time < _LARGE_SHARE * self.t:
+            return []
+        return [
+            f"The agents were not converged for {100 * self.short_time / self.t:.0f} % of the run, in "
+            f"{self.short_count} short stretches, so the verdict at its end is a matter of chance. "
+            "If sensors are noisy or loads keep changing, raise `drift_tolerance` where there is one, or `tolerance`."
         ]
 
     def _on_stretches(self) -> list[str]:
@@ -96,5 +122,6 @@ class GroupMonitor(Block):
         others = f", the longest of {self.long_count} long stretches" if self.long_count > 1 else ""
         return [
             f"The agents were not converged for {self.longest:.4g} s from t = {self.longest_start:.6g} s{others}. "
-            "In that time their set-points may have been out of date, and limits broken."
+            "In that time their set-points may have been out of date, and limits broken. "
+            "Possible causes are an infeasible demand, a failed agent or link, and a fast change."
         ]

@@ -59,7 +59,8 @@ class PairwiseDispatch(Trader):
         cost = self.cost_fixed + (self.cost_linear + self.cost_quadratic * self.p_set) * self.p_set
         self.power, self.cost = (self.p_set, cost) if self.online else (0.0, 0.0)
         beyond = violation(self.p, low, high, SMALL_LIMIT * self.power_scale) if self.online else 0.0
-        self.update_convergence(residual, max(mismatch_pu, beyond))
+        self.update_convergence(residual, mismatch_pu)
+        self.judge_limits(beyond)
 
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:

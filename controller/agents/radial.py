@@ -66,7 +66,9 @@ class RadialAgent(TrackingAgent, MarketAgent, ABC):
         residual = UNSOLVED if self.has_unmodelled_line() else 0.0
         residual = max(residual, self.iterate() * self.power_scale / self.rated_power)
         self.track(residual, self.cost_sum())
-        self.update_convergence(max(residual, self.unit_violation(), self._line_violation()), 0.0)
+        beyond = max(self.unit_violation(), self._line_violation())
+        self.update_convergence(max(residual, beyond), 0.0)
+        self.judge_limits(beyond)
         self.watch_units()
         for k in range(self.line_count):
             self.watch(self._sent_power(k), -LARGE, self.limit[k], SMALL_LIMIT * self.rated_power)

@@ -83,7 +83,7 @@ class TrackingAgent(LinesAgent):
         """End a round. A reading that noise cannot explain ends convergence at once, where a filter would lag."""
         band = noise_band(self.excess_noise, self.excess_sum, self.noise_gain(), _NOISE_SEED)
         if self.largest_excess > _RAW_MARGIN + band:
-            self.converged, self.residual = False, max(self.residual, self.largest_excess)
+            self.judge_limits(self.largest_excess)
         self.largest_excess = self.excess_sum = 0.0
 
     def watch_units(self) -> None:

@@ -112,6 +112,7 @@ class VoltageRegulation(RevenueAgent):
         beyond = max(self.v - self.v_max, self.v_min - self.v) / self.v_nominal  # the root learns of it a cycle later
         shared = max(self.root_residual, beyond) if reaches_converter else UNSOLVED
         self.update_convergence(max(residual, self.last_change), shared)
+        self.judge_limits(beyond if beyond > self.tolerance else 0.0)
 
     def is_ready(self) -> bool:
         return self.measured_in == self.cycle + (self.leader << 20)
