@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from gridstep_core.errors import InputError
@@ -66,3 +66,10 @@ def with_point(cell: str, marks: Marks | None) -> str:
     if grouped := _GROUPED.match(cell):
         return grouped[0].replace(grouped[1], "").replace(",", ".") + cell[grouped.end() :]
     return cell.replace(",", ".", 1) if _DECIMAL.match(cell) else cell
+
+
+def could_group_thousands(cells: Sequence[str]) -> tuple[str, str] | None:
+    """A cell such as 1.200 and one such as 850, as whole numbers have if points group their thousands."""
+    pointed = next((cell for cell in cells if re.fullmatch(r"-?[1-9][0-9]{0,2}\.[0-9]{3}", cell)), None)
+    whole = pointed and next((cell for cell in cells if re.fullmatch("-?[1-9][0-9]{1,2}", cell)), None)
+    return (pointed, whole) if pointed and whole else None

@@ -76,7 +76,8 @@ def unit_in_title(title: str, unit: str) -> HeadingUnit:
     if multiplier := _MULTIPLIER.search(title.replace("_", " ")):
         raise InputError(f"its heading has a multiplier, '{multiplier[0]}'.")
     bracketed, misfit = _in_brackets(title, unit)
-    if misfit.written and (_SCALED.fullmatch(misfit.written) or (is_known(misfit.written) and not bracketed)):
+    is_other_unit = is_known(misfit.written or "") and misfit.written not in ("A", "C", "N")  # or a phase
+    if misfit.written and (_SCALED.fullmatch(misfit.written) or (is_other_unit and not bracketed)):
         return misfit
     outside = re.sub(r"(?i)(?<![^\W_])phase[ _]a(?![^\W_])", "phase", BRACKETS.sub(" ", title)).strip()
     words, last = _bare_units(outside), _last_word(outside, unit)

@@ -36,6 +36,7 @@ _ISO_DURATION = re.compile(
 )
 _WEST_OF_GREENWICH = re.compile(r".{8,}[ T]\d\d?:\d\d-((?:0\d|1[0-2]):[03]0)")
 _ADVICE = 'write it like 2025-03-01 12:00:00, or give its form, as in time_format = "%d/%m/%y %H:%M"'
+_SEVERAL = ". The columns that time_column lists are joined by spaces"
 _LONGEST_STAMP = 100
 _DAY = timedelta(days=1)
 
@@ -184,7 +185,7 @@ def read_stamps(cells: Cells, order: DateOrder | None, time_format: str | None =
             stamps.append(read_stamp(cell, order, time_format))
             stamps[-1].local + _DAY  # it must leave room for the end of its interval
         except (ValueError, OverflowError, re.error):
-            advice = f"it must have the form '{time_format}'" if time_format else _ADVICE
+            advice = f"it must have the form '{time_format}'{_SEVERAL}" if time_format else _ADVICE
             if not order and not time_format and re.match(r"\d\d?[/-]\d\d?[/-]\d\d\b", cell):
                 advice = 'give date_order = "dmy", "mdy" or "ymd"'
             raise InputError(f"line {line}: '{cell[:60]}' is not a time that has one meaning; {advice}.") from None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,11 @@ from gridstep.scenario.profiles.day_rows import unfold_days
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep.scenario.profiles.layout import Sheet, read_sheet
 from gridstep.scenario.profiles.time_cells import Times
+from gridstep.scenario.profiles.time_formats import with_plain_clocks
 from gridstep.scenario.profiles.times import read_times, time_columns
 from gridstep.scenario.profiles.values import Profile, chosen_rows, read_profile
 from gridstep_core.errors import InputError, located
+from gridstep_core.signals import Signal
 
 _VALUE_KEYS = {"signal", "column", "hold", "unit", "scale", "energy", "missing", "stamp"}  # no effect on the times
 
@@ -34,12 +37,28 @@ def add_profiles(draft: Draft) -> None:
                 profile: Profile = read[key]
                 warnings = (f"{path}: {warning}" for warning in profile.warnings)
                 draft.warnings += [warning for warning in warnings if warning not in draft.warnings]
+                _refuse_out_of_range(profile, keys, target)
                 draft.assembly.schedule.add_profile(target, profile.times_s, profile.values, profile.hold)
 
 
 def describe_profiles(document: Document) -> list[str]:
     """A line for each profile of a scenario that has been built, which says how its file was read."""
     return [f"profiles.{name}: {path}, {read.reading}" for (name, path, *_), read in document.profile_columns.items()]
+
+
+def _refuse_out_of_range(profile: Profile, keys: ProfileKeys, target: Signal) -> None:
+    """The schedule would refuse these too, but it knows no lines."""
+    if target.field.element is not float or not profile.lines:
+        return
+    for position in (int(profile.values.argmin()), int(profile.values.argmax())):
+        try:
+            target.field.parse(profile.values[position])
+        except InputError as error:
+            cure = ""
+            if profile.cells:
+                missing = json.dumps([*keys.missing, profile.cells[position]])
+                cure = f" If that cell stands for no value, give missing = {missing}."
+            raise InputError(f"line {profile.lines[position]}: {error}{cure}") from None
 
 
 def _refuse_override(document: Document, name: str, signal: str) -> None:
@@ -71,14 +90,13 @@ class ProfileFiles:
             sheet = self._sheets[path, keys.delimiter] = read_sheet(text, keys)
         value_column = sheet.index(keys.column)
         sheet, keys = unfold_days(chosen_rows(sheet.with_decimal(keys.decimal), keys.where), keys)
+        time_keys = repr(keys.model_dump(exclude=_VALUE_KEYS))
+        sheet, keys = with_plain_clocks(sheet, keys)
         columns = time_columns(sheet, keys)
         if columns:
             sheet = sheet.without_empty_end([*columns.all, sheet.index(keys.column)])
         rows = sheet.table.rows
-        key = (
-            repr((path, rows[0][0], len(rows), columns, keys.last_column and value_column)),
-            repr(keys.model_dump(exclude=_VALUE_KEYS)),
-        )
+        key = repr((path, rows[0][0], len(rows), columns, keys.last_column and value_column)), time_keys
         if key not in self._times:
             self._times[key] = read_times(sheet, keys, columns)
         return read_profile(sheet, self._times[key], keys, unit)

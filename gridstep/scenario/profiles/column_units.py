@@ -25,6 +25,7 @@ from gridstep_core.units import conversion_factor, describe_unit
 
 _VALUE_HEADING = re.compile(r"val(?:ue|eur|or)|wert|waarde|reading|volume|quantity|amount", re.IGNORECASE)
 _PREFIXED_UNIT = re.compile(r"(?<![\w.])(?<![0-9] )(?:[kMG](?:Wh?|var|J)|Wh|[km][VA])(?:/m\^?2)?(?![\w/])")
+_SERIES_NAME = re.compile(r"[^\W\d][\w ./-]{1,200}")  # as in sensor.house_power_kw
 
 
 def written_unit(sheet: Sheet, column: int, keys: ProfileKeys, unit: str, warnings: list[str]) -> str | None:
@@ -37,7 +38,11 @@ def written_unit(sheet: Sheet, column: int, keys: ProfileKeys, unit: str, warnin
         is_in_capitals = sheet.table.titles[column].isupper() and keys.unit is None
         found = _checked(mended or written, unit, is_in_capitals) if written else None
     except InputError as error:
-        cure = f" To say what its numbers are in, give {_cure(written or '', unit)}."
+        is_energy = (
+            unit == "W" and ENERGY_HEADING.search(sheet.table.titles[column]) and not customary(written or "", unit)
+        )
+        keys_to_give = 'unit = "kWh" or "Wh", or for a power "W"' if is_energy else _cure(written or "", unit)
+        cure = f" To say what its numbers are in, give {keys_to_give}."
         is_customary = written and customary(written, unit)
         raise InputError(
             f"{name if keys.unit is None else 'unit'}: {error}{cure * bool(keys.unit is None or is_customary)}"
@@ -96,9 +101,28 @@ def _unit_in_file(sheet: Sheet, column: int, unit: str) -> HeadingUnit:
     if in_title.written:
         return in_title
     outside = _unit_outside_heading(sheet, column, unit)
+    if not outside.written:
+        outside = _unit_in_stacked_headings(sheet, column, unit) or outside
     if not outside.written and energy_factor(in_cell, unit):
         return HeadingUnit(in_cell)
     return outside if outside.written else HeadingUnit(None, in_title.passed_over or outside.passed_over)
+
+
+def _unit_in_stacked_headings(sheet: Sheet, column: int, unit: str) -> HeadingUnit | None:
+    """From the other rows of a header of several. A row above a complete header may be a mere title."""
+    is_one_header = not sheet.table.titles[column] or any(cells[0] for cells in sheet.stacked)
+    for cells in reversed(sheet.stacked):
+        if written := _fitting_unit_in(cells[column] if column < len(cells) else "", unit):
+            return HeadingUnit(written) if is_one_header or symbols(written) == unit else HeadingUnit(None, written)
+    return None
+
+
+def _fitting_unit_in(name: str, unit: str) -> str | None:
+    try:
+        written = unit_in_title(name, unit).written if unit else None
+    except InputError:
+        return None
+    return written if written and is_convertible(written, unit) else None
 
 
 def _is_unit(text: str, unit: str) -> bool:
@@ -177,8 +201,13 @@ def _doubts_of_si(sheet: Sheet, column: int, unit: str) -> list[str]:
     """A warning if a column that states no unit is probably not in the signal's own."""
     texts = (*sheet.notes, *sheet.legend.values(), *sheet.table.rows[0][1])
     mentioned = (word for text in texts for word in _PREFIXED_UNIT.findall(text) if is_convertible(word, unit))
+    names = (cell for cell in sheet.table.rows[0][1] if _SERIES_NAME.fullmatch(cell))
+    named = ((name, said) for name in names if len(said := _fitting_unit_in(name, unit) or "") > 1 and said != unit)
     if word := next(mentioned, None):
         reason = f"the file mentions {word}"
+    elif series := next(named, None):
+        word = (with_prefix_case(series[1]) or series[1]).replace("kw", "kW").replace("wh", "Wh")
+        reason = f"its rows are named '{series[0]}'"
     elif unit == "W" and ENERGY_HEADING.search(sheet.table.titles[column]):
         word, reason = "kWh", "its heading suggests an energy"
     else:

@@ -53,7 +53,9 @@ def counted_times_s(sheet: Sheet, keys: ProfileKeys, column: int, warnings: list
         return _from_days(sheet.numbers(column, None, "")), "days"
     times_s = sheet.numbers(column, unit, "s")
     if times_s[0] >= _UNIX_TIME_S[1]:
-        raise InputError(f'{where} is too late to be seconds; give its unit, as in time [ms] or time_unit = "ms".')
+        raise InputError(
+            f"{where} is too late to be {f'in {unit}' if unit else 'seconds'}; {_unix_unit(cells[column])}."
+        )
     is_bare = not unit and not re.search("[a-z]$", cells[column])
     needs_warning = is_bare and not warnings and times_s[0] < _UNIX_TIME_S[0]
     if is_bare and SPREADSHEET_DAYS[0] <= times_s[0] < SPREADSHEET_DAYS[1]:
@@ -80,6 +82,14 @@ def counted_times_s(sheet: Sheet, keys: ProfileKeys, column: int, warnings: list
         )
     # A float holds Unix time to a quarter of a microsecond.
     return np.round(times_s - times_s[0], 6) if times_s[0] >= _UNIX_TIME_S[0] else times_s, unit or "s"
+
+
+def _unix_unit(cell: str) -> str:
+    """Advice on a time that is too large. Unix time has ten digits in seconds, and three more with each prefix."""
+    digits = len(f"{float(cell):.0f}") if re.fullmatch(r"[0-9]+(?:\.[0-9]*)?(?:[eE]\+?[0-9]+)?", cell) else 0
+    if unit := {10: "s", 13: "ms", 16: "us", 19: "ns"}.get(digits):
+        return f'for Unix time of {digits} digits, give time_unit = "{unit}"'
+    return "give its true unit as time_unit, or the form of its date as time_format"
 
 
 def has_compact_dates(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns, warnings: list[str]) -> bool:

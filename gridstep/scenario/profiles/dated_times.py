@@ -14,7 +14,7 @@ from gridstep.files.timestamps import Cells, DateOrder, Stamp, read_stamps
 from gridstep.scenario.profiles import calendar_times
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep.scenario.profiles.layout import Sheet
-from gridstep.scenario.profiles.time_cells import PART_S, Times, clock, parts_s, time_texts
+from gridstep.scenario.profiles.time_cells import PART_S, Times, clock, end_sign, parts_s, time_texts
 from gridstep.scenario.profiles.time_columns import TimeColumns
 from gridstep_core.errors import InputError
 
@@ -72,6 +72,7 @@ def dated_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns, source: s
     falling = sum(one.local > other.local for one, other in itertools.pairwise(stamps))
     if not is_typical and falling > max(1, 0.9 * (len(stamps) - 1)):
         stamps, lengths, lines, times.is_reversed = stamps[::-1], lengths[::-1], lines[::-1], True
+    times.end_sign = end_sign(np.array([stamp.clock.total_seconds() for stamp in stamps]))
     first, year = stamps[0], calendar_times.typical_year_of(stamps)
     if is_typical:
         stamps = calendar_times.in_one_year(stamps, year)

@@ -8,7 +8,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from gridstep.files.csv_numbers import AmbiguousNumber
+from gridstep.files.csv_numbers import AmbiguousNumber, Marks, could_group_thousands
 from gridstep.files.csv_tables import (
     DELIMITERS,
     Row,
@@ -22,7 +22,7 @@ from gridstep.files.csv_tables import (
 )
 from gridstep.files.timestamps import as_date_text, is_timestamp
 from gridstep.files.unit_names import BRACKETS, is_known
-from gridstep.scenario.profiles import epw
+from gridstep.scenario.profiles import epw, nem12
 from gridstep.scenario.profiles.keys import Column, ProfileKeys
 from gridstep.scenario.profiles.time_columns import names_a_time
 from gridstep_core.errors import InputError
@@ -35,6 +35,7 @@ _STARTS_A_NUMBER = re.compile(r"[+\u2212-]?[.,]?[0-9]")
 _LEGEND = re.compile(r"([^\d\s:][^:]{0,60}):\s+(\S.*)", re.DOTALL)
 _QUOTED_ROW = re.compile(r'"[^"\n]*,""(?:[^"\n]|"")*"\n')
 _LONGEST_NOTE = 1000
+_MAX_STACKED = 4
 _TEKTRONIX_WIDTH = 6  # columns for each channel: a setting, its value, its unit, the time, the sample and a gap
 
 
@@ -47,6 +48,7 @@ class Sheet:
     legend: dict[str, str] = field(default_factory=dict)  # what the lines below the data say of each heading
     notes: list[str] = field(default_factory=list)  # the lines above the header
     has_sample_numbers: bool = False  # the first column counts the samples
+    stacked: list[list[str]] = field(default_factory=list)  # more rows of headings, above and below the header
 
     def index(self, column: Column) -> int:
         if isinstance(column, str):
@@ -82,6 +84,18 @@ class Sheet:
         except AmbiguousNumber as error:
             raise InputError(f'{error} Or name the decimal mark: decimal = "." or ",".') from None
 
+    def doubts_of_decimal(self, index: int) -> list[str]:
+        """A warning if a point is decimal only by default, and the column speaks against that."""
+        rows = self.table.rows
+        if self.table.decimal or not (pair := could_group_thousands([cells[index] for _, cells in rows])):
+            return []
+        if Marks.proved_by(cell for _, cells in rows for cell in cells).decimal:
+            return []
+        return [
+            f"{self.name(index)}: '{pair[0]}' is read as {float(pair[0]):g}, but beside '{pair[1]}' its point may "
+            'group thousands. If it does, give decimal = ","; else give decimal = ".".'
+        ]
+
     def unit_below(self, index: int) -> str | None:
         """The unit that a row of units gives for a column."""
         return self.table.units[index] if self.table.headings[index] == self.table.titles[index] else None
@@ -108,6 +122,8 @@ def read_sheet(text: str, keys: ProfileKeys) -> Sheet:
         return _tektronix_sheet(read_rows(text, ","))
     if epw.is_weather_file(text):
         return Sheet(epw.read_table(text))
+    if nem12.is_meter_file(text):
+        return Sheet(nem12.read_table(text, keys))
     named = next((column for column in (keys.column, *keys.time_column) if isinstance(column, str)), None)
     if named is not None:
         delimiter, (header_line, header) = _find_header(text, named, keys.delimiter)
@@ -122,6 +138,11 @@ def read_sheet(text: str, keys: ProfileKeys) -> Sheet:
     has_sample_numbers = is_rigol and bool(body) and body[0][1][0].lower() in ("sequence", "counter")
     if has_sample_numbers:
         settings |= _sequence_settings(header, body.pop(0)[1])
+    lower = _lower_headings(header, body)
+    upper = above[-_MAX_STACKED:]
+    stacked = [row for row in upper if not row[0] or (len(row) == len(header) and (lower or not any(header)))] + lower
+    if lower:
+        header, body = [lower[-1][0], *header[1:]], body[len(lower) :]
     end = _end_of_data([cells for _, cells in body], len(header))
     notes = (_LEGEND.fullmatch(delimiter.join(cells)) for _, cells in body[end:])
     legend = {heading_key(note[1]): note[2] for note in notes if note}
@@ -129,7 +150,20 @@ def read_sheet(text: str, keys: ProfileKeys) -> Sheet:
     if len(table.rows) > 1 and table.units[0] == "TS" and not table.rows[0][1][0]:
         del table.rows[0]  # Campbell's loggers say here how each column was sampled
     lines_above = [delimiter.join(cells)[:_LONGEST_NOTE].lstrip("# ") for cells in above]
-    return Sheet(table, settings, legend, lines_above, has_sample_numbers)
+    return Sheet(table, settings, legend, lines_above, has_sample_numbers, stacked)
+
+
+def _lower_headings(header: list[str], body: list[Row]) -> list[list[str]]:
+    """In a header of several rows, as pandas and SMA write it, only the last row names the column of times."""
+    for count, (_, cells) in enumerate(body[:_MAX_STACKED], 1):
+        if any(_STARTS_A_NUMBER.match(cell) or is_timestamp(cell) for cell in cells):
+            break
+        if cells[0]:
+            is_units = count == 1 and is_known(cells[0].strip("[]()"))
+            is_above_times = count < len(body) and is_timestamp(body[count][1][0])
+            if is_above_times and not is_units and (not header[0] or len(cells) == 1):
+                return [cells for _, cells in body[:count]]
+    return []
 
 
 def _end_of_data(rows: list[list[str]], width: int) -> int:

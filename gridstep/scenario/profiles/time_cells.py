@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -17,6 +18,25 @@ from gridstep_core.fields import Floats
 PART_S = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1}
 
 
+class EndSign(enum.Enum):
+    """What suggests that each time ends an interval."""
+
+    HEADING = enum.auto()
+    REMARK = enum.auto()  # beside a usual heading, as in "Time (end of interval)"
+    HOUR_24 = enum.auto()  # the days have a 24:00 and no 00:00
+    LAST_ROW = enum.auto()  # the rows run from one step after midnight to a midnight, as instants may too
+
+
+def end_sign(clocks_s: Floats) -> EndSign | None:
+    """From each row's time of day, or from times that count on from the first midnight."""
+    if len(clocks_s) < 2:
+        return None
+    day_s, begins_late = PART_S["day"], clocks_s[0] > 0 and np.isclose(clocks_s[1], 2 * clocks_s[0])
+    if clocks_s.min() > 0 and day_s in clocks_s and (begins_late or clocks_s.max() <= day_s + PART_S["hour"]):
+        return EndSign.HOUR_24
+    return EndSign.LAST_ROW if begins_late and clocks_s[-1] == 0 else None
+
+
 @dataclass
 class Times:
     """The seconds into the run of each row, in the order of time. NaN is a time that the clocks skipped."""
@@ -28,14 +48,16 @@ class Times:
     is_dated: bool = False
     is_range: bool = False  # one cell has both the start and the end
     is_sampled: bool = False  # the file has no times, only an interval
-    marks_ends: bool = False  # the heading says that each time ends an interval
+    is_clock: bool = False  # times of day with no date
+    end_sign: EndSign | None = None
     warnings: list[str] = field(default_factory=list)
 
 
 def start_cells(cells: list[str], columns: TimeColumns) -> list[str]:
     """The cells of a row that make up its time."""
     texts = [cells[column] for column in columns.start]
-    return [timestamps.as_date_text(texts[0]), *texts[1:]] if texts and len(columns.all) > 1 else texts
+    has_date = texts and len(columns.all) > 1 and not columns.is_verbatim
+    return [timestamps.as_date_text(texts[0]), *texts[1:]] if has_date else texts
 
 
 def time_texts(sheet: Sheet, columns: TimeColumns) -> tuple[Cells, Cells]:

@@ -13,7 +13,7 @@ from gridstep.files.unit_names import BRACKETS, fitting
 from gridstep_core.errors import InputError
 from gridstep_core.units import parse_quantity
 
-_USUAL = re.compile(r"t|time|time_?stamp|seconds|date_?/?_?time|date_(?:and|&)_time")
+_USUAL = re.compile(r"t|_?time|time_?stamp|seconds|date_?/?_?time|date_(?:and|&)_time")
 # These headings win over any other, also with a unit after them.
 _PLAINEST = re.compile(
     r"(?:t|time|time_?stamp|seconds|date[_/]?time)(?:(?:_in_|_|_?/_?)(?:[mun\u03bc]?s|sec|seconds|min|minutes|h|hours))?"
@@ -21,14 +21,18 @@ _PLAINEST = re.compile(
 _OTHER = re.compile(r"x|x_axis|mtu|zeit|uhrzeit|zeitstempel|heure|horodate|(?:elapsed|relative|local|utc)_time|elapsed")
 _DATE = re.compile(r"date|datum|fecha|day|read_date|local_date|settlement_?date")
 _START = re.compile(
-    r"(?:.*_)?(?:start|from|begin|beginning|von|van|d[e\xe9]but|desde|inicio)(?:_.*)?|start(?:time|date)"
+    r"(?:.*_)?(?:start|from|beginn?|beginning|anfang|von|van|d[e\xe9]but|desde|inicio|inizio)(?:_.*)?"
+    r"|start(?:time|date|zeit|datum)|(?:period|interval)start"
 )
-_END = re.compile(r"(?:.*_)?(?:end|ending|to|until|bis|tot|fin|hasta)(?:_.*)?|end(?:time|date)")
+_END = re.compile(
+    r"(?:.*_)?(?:ende?|ending|to|until|bis|tot|einde?|fine?|hasta|slutt?)(?:_.*)?"
+    r"|end(?:time|date|zeit|datum)|(?:period|interval|hour)end(?:ing)?"
+)
 PARTS = {
     "year": re.compile("years?|yr|yyyy|jahr"),
     "month": re.compile("months?|mo|mon|monat"),
     "day": re.compile("days?|dy|doy|day_of_year|tag"),
-    "hour": re.compile("hours?|hr|hh|hour_(?:ending|beginning|of_day)|stunde"),
+    "hour": re.compile("hours?|hr|hh|hour_?(?:ending|beginning|of_day)|stunde"),
     "minute": re.compile("minutes?|min|mn"),
     "second": re.compile("seconds?|sec"),
 }
@@ -42,6 +46,7 @@ class TimeColumns:
     end: list[int] = field(default_factory=list)
     parts: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    is_verbatim: bool = False  # the cells go to `time_format` as they are
 
     @property
     def all(self) -> list[int]:
@@ -100,8 +105,10 @@ def find_time_columns(table: Table, given: list[int], value_column: int) -> Time
     if found and not given and found[0] in parts.values() and len(parts) > 1 and not _counts_on(table, found[0], parts):
         found = []  # the seconds of a date in several columns
     if not found:
-        starts = called(_START, [index for index in stamped if index not in dates]) or called(_START, stamped)
-        found = starts or clocks or called(_OTHER, others) or called(_DATE, stamped) or stamped
+        # A time that never changes is that of the query or the export.
+        moving = [k for k in stamped if any(cells[k] != first[k] for _, cells in table.rows)] or stamped
+        starts = called(_START, [index for index in moving if index not in dates]) or called(_START, moving)
+        found = starts or clocks or called(_OTHER, others) or called(_DATE, stamped) or moving
         found = found or ([] if parts else called(_DATE, others))
     if len(found) > 1 and len({names[index] for index in found}) == 1:  # each channel has a time of its own
         found = [index for index in found if index < value_column][-1:]

@@ -18,20 +18,33 @@ from gridstep.scenario.profiles.counted_times import (
 from gridstep.scenario.profiles.dated_times import dated_times
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep.scenario.profiles.layout import Sheet
-from gridstep.scenario.profiles.time_cells import PART_S, Times, clock, parts_s, start_cells, time_texts
-from gridstep.scenario.profiles.time_columns import TimeColumns, find_time_columns, names_an_end
+from gridstep.scenario.profiles.time_cells import (
+    PART_S,
+    EndSign,
+    Times,
+    clock,
+    end_sign,
+    parts_s,
+    start_cells,
+    time_texts,
+)
+from gridstep.scenario.profiles.time_columns import TimeColumns, find_time_columns, is_usual, names_an_end
+from gridstep.scenario.profiles.time_formats import columns_in_format
 from gridstep_core.errors import InputError, located
 from gridstep_core.fields import Floats
 from gridstep_core.units import parse_quantity
 
 _DATE_KEYS = ("time_format", "time_zone", "date_order", "typical_year")
+_END_IN_BRACKETS = re.compile(r"[(\[].*\bend(?:e|ing)?\b", re.IGNORECASE)
 
 
 def time_columns(sheet: Sheet, keys: ProfileKeys) -> TimeColumns | None:
     """The columns that hold the time, or None if the rows are samples at a fixed interval."""
     if sheet.has_sample_numbers or (keys.interval and not keys.time_column and not any(sheet.table.titles)):
         return None
-    return find_time_columns(sheet.table, list(map(sheet.index, keys.time_column)), sheet.index(keys.column))
+    given, value_column = list(map(sheet.index, keys.time_column)), sheet.index(keys.column)
+    found = find_time_columns(sheet.table, given, value_column)
+    return columns_in_format(sheet, keys.time_format, found, given, value_column) if keys.time_format else found
 
 
 def read_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns | None) -> Times:
@@ -62,10 +75,16 @@ def read_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns | None) -> 
             times = _clock_times(sheet, keys, columns, source)
         else:
             times_s, unit = counted_times_s(sheet, keys, columns.start[0], warnings)
-            times = _from_start(Times(times_s, f"{source}, in {unit}"), keys)
+            times = _from_start(Times(times_s, f"{source}, in {unit}", end_sign=end_sign(times_s)), keys)
     times.warnings += warnings
     times.is_range = times.ends_s is not None and not columns.end
-    times.marks_ends = times.ends_s is None and any(names_an_end(table.titles[column]) for column in columns.all)
+    if times.ends_s is not None:
+        times.end_sign = None
+    elif any(names_an_end(table.titles[column]) for column in columns.all):
+        has_usual = any(is_usual(table.titles[column]) for column in columns.all)
+        times.end_sign = EndSign.REMARK if has_usual else EndSign.HEADING
+    elif any(_END_IN_BRACKETS.search(table.titles[column][:200]) for column in columns.all):
+        times.end_sign = EndSign.REMARK
     _require_order(sheet, times, is_clock)
     return times
 
@@ -120,7 +139,7 @@ def _require_order(sheet: Sheet, times: Times, is_clock: bool) -> None:
 def _clock_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns, source: str) -> Times:
     """Times of day that have no date, though they may have a count of days."""
     starts, ends = time_texts(sheet, columns)
-    times = Times(parts_s(sheet, columns.parts, "day" in columns.parts), source)
+    times = Times(parts_s(sheet, columns.parts, "day" in columns.parts), source, is_clock=True)
     if columns.start:
         said = (keys.time_unit or sheet.table.units[columns.start[-1]] or "").lower()
         is_minutes = said in ("mm:ss", "m:ss") or keys.time_unit == "min"
@@ -141,6 +160,8 @@ def _clock_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns, source: 
         times.starts_s += clocks_s
         times.ends_s = times.starts_s + (seconds(ends) - clocks_s) % PART_S["day"] if ends else None
     origin_s = times.starts_s[0]
+    days_s = parts_s(sheet, {part: index for part, index in columns.parts.items() if part == "day"}, False)
+    times.end_sign = end_sign(times.starts_s - days_s)
     if keys.start is not None:
         with located("start"):
             origin_s = parse_quantity(keys.start + ":00" * timestamps.could_be_minutes(keys.start), "s")

@@ -105,7 +105,7 @@ def test_a_first_time_of_day_after_midnight_is_pointed_out():
         ("time,u\n23:59:00,1\n00:01:00,1", "line 3.* Past midnight"),
         ("time,u\n01:30,1", "hours or minutes"),
         ("timestamp,u\n45717.5,1", "a spreadsheet's days"),
-        ("time,u\n1740873540100,1", r"time \[ms\]"),
+        ("time,u\n1740873540100,1", r"13 digits, give time_unit = .ms"),
         ("time,u,U\n0,1,2", "two columns"),
         ("time,uu\n0,1", "Did you mean 'uu'"),
         ("time,u\n", "no row below"),
