@@ -236,6 +236,7 @@ class Program:
     def _lay_out_ring(self, recorded: Sequence[Signal], every_steps: int) -> None:
         width = 1 + sum(signal.data.size for signal in recorded)
         rows = max(_RING_MIN_ROWS, int(_RING_SECONDS / self.assembly.timebase.time_of(every_steps)))
+        self.max_batch_rows = rows  # a file that is cut short loses its last batch
         rows = max(rows, min(_RING_QUICK_BYTES // (8 * width), int(self.loop.step_count) // every_steps + 2))
         rows = max(4, min(rows, _RING_MAX_BYTES // (8 * width)))
         self.ring = np.full((rows, width), np.nan)  # written now, so that the loop meets no page fault

@@ -183,7 +183,7 @@ class Runner:
     def drain(self, on_rows: Callable[[Floats], None]) -> None:
         """Hand on the unread rows, but at most one ring's worth, so that a fast loop cannot keep this thread here."""
         ring, shared = self.program.ring, self.program.shared
-        batch_rows = max(1, _BATCH_BYTES // ring[0].nbytes)
+        batch_rows = max(1, min(_BATCH_BYTES // ring[0].nbytes, self.program.max_batch_rows))
         with self.draining:
             for _ in range(0, len(ring) if self.warm.is_set() else 0, batch_rows):
                 if shared[ROWS_READ] == shared[ROWS_WRITTEN]:
