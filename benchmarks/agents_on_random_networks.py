@@ -1,6 +1,6 @@
 """`python -m benchmarks.agents_on_random_networks [TABLE ...]` prints the tables of docs/validation/agents.md.
 
-A TABLE is a scheme of `ROUNDS`, `closed_loop`, `shipped` or `printed`.
+A TABLE is a scheme of `ROUNDS`, `closed_loop`, `long`, `shipped` or `printed`.
 """
 
 import statistics
@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.agents import central, closed_loop, trials
+from benchmarks.agents import central, closed_loop, long_runs, trials
 from benchmarks.agents.runs import ROUGH, shipped
 from gridstep.scenario.build import load_scenario
 from gridstep_core.errors import Fault
@@ -45,6 +45,12 @@ def closed_loop_rows():
             worst = (100 * max(getattr(each, key) for each in found) for key in ("cost_error", "violation"))
             count = f"{sum(each.converged for each in found)} of {len(found)}"
             yield f"| {kind} | {disturbance} | {count} | {' | '.join(f'{value:.2f}' for value in worst)} |"
+
+
+def long_rows():
+    yield "| scheme | model | converged throughout | cost error, % | violation, % | the others' seeds and shares |"
+    for kind, count in (("dc_opf", 35), ("nodal_prices", 15), ("agent_flow", 15)):
+        yield from long_runs.rows(kind, range(count))
 
 
 def _bipolar(case, changes, *traced):
@@ -97,7 +103,7 @@ def scheme_rows(scheme):
 
 
 if __name__ == "__main__":
-    tables = {"closed_loop": closed_loop_rows, "shipped": shipped_rows, "printed": printed_rows}
+    tables = {"closed_loop": closed_loop_rows, "long": long_rows, "shipped": shipped_rows, "printed": printed_rows}
     for name in sys.argv[1:] or [*ROUNDS, *tables]:
         for line in tables[name]() if name in tables else scheme_rows(name):
             print(line, flush=True)
