@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,6 +11,7 @@ from gridstep_core.fields import Role
 from gridstep_core.foreign_block import ForeignBlock
 from gridstep_core.io_block import IoBlock
 from gridstep_core.noise import derive_seed
+from gridstep_core.pool import Pool
 from gridstep_core.record import MAX_RECORD_BYTES, Record
 from gridstep_core.schedule import Schedule
 from gridstep_core.sensor import sensor_class
@@ -72,7 +72,7 @@ class Assembly:
         self.schedule = Schedule(self.timebase)
         self.order: list[Task] | None = None  # replaces the usual one
         self.unseen: set[str] = set()  # signals of remote blocks that their link does not bring back
-        self._class_counts: Counter[type[Block]] = Counter()
+        self._pool = Pool()
 
     def add(
         self, name: str, block: Block, every_steps: int = 1, delay_steps: int = 0, budget_s: float | None = None
@@ -81,8 +81,7 @@ class Assembly:
         if name in self.tasks:
             raise InputError(f"the name '{name}' is used twice; choose another.")
         dt, delay = self.timebase.time_of(every_steps), self.timebase.time_of(delay_steps)
-        record = Record(block, dt, delay, derive_seed(self.seed, name), self._class_counts[type(block)])
-        self._class_counts[type(block)] += 1
+        record = Record(block, dt, delay, derive_seed(self.seed, name), self._pool)
         if record.outlets.nbytes * delay_steps > MAX_RECORD_BYTES:
             raise InputError("its delay would take more than 1 GiB of memory; shorten it.")
         if isinstance(block, IoBlock):

@@ -17,19 +17,17 @@ from gridstep_core.errors import InputError, Problems
 from gridstep_core.fields import Field, Role, aliases_of, fit
 from gridstep_core.foreign_block import ForeignBlock
 from gridstep_core.language.members import Members
+from gridstep_core.pool import CACHE_LINE_BYTES, Pool
 from gridstep_core.tracebacks import describe_exception
 
 MAX_RECORD_BYTES = 1 << 30
-_CACHE_LINE_BYTES, _PAGE_BYTES = 64, 4096
 _LONG_ARRAY_BYTES = 512
-_STAGGER_BYTES = 25 * _CACHE_LINE_BYTES  # an odd number of lines, so that every line of a page has its turn
 
 
 class Record:
     """The memory of one block. After this, the block's attributes read and write that memory."""
 
-    def __init__(self, block: Block, dt: float, delay: float = 0.0, seed: int = 0, twins: int = 0) -> None:
-        """`twins` counts the earlier blocks of the same class."""
+    def __init__(self, block: Block, dt: float, delay: float = 0.0, seed: int = 0, pool: Pool | None = None) -> None:
         self.block = block
         block.dt, block.delay, block.seed = dt, delay, seed
         _size_arrays(block, before_setup=True)
@@ -47,9 +45,8 @@ class Record:
             undeclared.adopt(self.members, self.sources, as_setup_left_them)
         self._fields = sorted(block.fields.values(), key=_position)
         self.dtype = _lay_out(block, self._fields)
-        self.memory = (
-            block.allocate_record(self.dtype) if isinstance(block, ForeignBlock) else _allocate(self.dtype, twins)
-        )
+        allocate = block.allocate_record if isinstance(block, ForeignBlock) else (pool or Pool()).allocate
+        self.memory = allocate(self.dtype)
         self._array = self.memory.view(self.dtype).reshape(())
         for name, value in block._values.items():
             self._array[name] = value
@@ -121,23 +118,12 @@ class Record:
         return self.memory[first.ctypes.data - self.address : last.ctypes.data + last.nbytes - self.address]
 
 
-def _allocate(dtype: np.dtype[Any], twins: int) -> NDArray[np.uint8]:
-    """Page boundaries fall at the same fields in every run: a store across one can cost a step 20 %.
-
-    Blocks of one class start at different places in a page, or their busy fields would share a few sets of the cache.
-    """
-    alignment = min(max(1 << dtype.itemsize.bit_length(), _CACHE_LINE_BYTES), _PAGE_BYTES)
-    spare = np.zeros(dtype.itemsize + alignment, np.uint8)
-    start = (twins * _STAGGER_BYTES * (alignment == _PAGE_BYTES) - spare.ctypes.data) % alignment
-    return spare[start : start + dtype.itemsize]
-
-
 def _lay_out(block: Block, fields: list[Field]) -> np.dtype[Any]:
     """Long arrays start on a cache line, because vector loads that straddle two are much slower."""
     formats = [np.dtype((field.dtype, np.shape(block._values[field.name]))) for field in fields]
     offsets, end = [], 0
     for member in formats:
-        offsets.append(end + -end % (_CACHE_LINE_BYTES if member.itemsize >= _LONG_ARRAY_BYTES else member.alignment))
+        offsets.append(end + -end % (CACHE_LINE_BYTES if member.itemsize >= _LONG_ARRAY_BYTES else member.alignment))
         end = offsets[-1] + member.itemsize
     names = [field.name for field in fields]
     return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": end + -end % 8}, align=True)
