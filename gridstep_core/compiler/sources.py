@@ -65,6 +65,7 @@ class Sources:
         self.fingerprint = hashlib.sha256(repr(self._notes).encode()).hexdigest()
         found = ((name, _definitions(owner, name)) for name in self.attributes if owner)
         self.methods = {name: each[0] for name, each in found if each and isinstance(each[0], FunctionType)}
+        del self._notes, self._seen, self._holders  # a large network keeps one of these for each of its controllers
 
     def _is_new(self, value: object) -> bool:
         is_new = id(value) not in self._seen
@@ -82,7 +83,7 @@ class Sources:
             for place, (holder, is_state, done) in enumerate(self._holders):
                 names = sorted({*self.attributes, *self.assigned, *_IMPLICIT} - done)
                 done.update(names)
-                for name in names:
+                for name in _possible_names(holder, names):
                     for value in _definitions(holder, name):
                         self._notes += place, name
                         self._visit(value, name if is_state else None)
@@ -194,6 +195,14 @@ def is_unchecked(function: Callable[..., Any]) -> bool:
 
 def _is_library(module_name: str | None) -> bool:
     return (module_name or "").partition(".")[0] in _LIBRARIES
+
+
+def _possible_names(holder: Any, names: list[str]) -> list[str]:
+    """Leave out the names that a class cannot define, which are most of them."""
+    if not isinstance(holder, type):
+        return names
+    defined = set().union(*map(vars, holder.__mro__))
+    return [name for name in names if name in defined]
 
 
 def _definitions(holder: Any, name: str) -> list[Any]:
