@@ -116,7 +116,9 @@ def record_inputs(choice: Choice, blocks: list[str], on_compile: _Announce) -> R
     document.tables.pop("links", None)
     scenario = build_scenario(document, problems, realtime=False)
     part = select_part(scenario.assembly, "verify", blocks)
-    scenario.recorded = [channel.signal for channel in (*part.inputs, *part.outputs[:1])]
+    # Whole signals, because a wire to an agent's inbox covers only the slots that have a neighbour.
+    names = dict.fromkeys(channel.signal.name.partition("[")[0] for channel in (*part.inputs, *part.outputs[:1]))
+    scenario.recorded = list(map(scenario.assembly.signal, names))
     scenario.record_every_steps, scenario.checks, scenario.plots = part.every_steps, [], {}
     result = run_scenario(scenario.untimed(), on_compile=on_compile)  # an overrun must not cut the recording short
     if result.status == "fault":

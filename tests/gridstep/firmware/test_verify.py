@@ -21,6 +21,11 @@ def test_in_double_precision_the_mpc_switches_identically(command):
     assert voltages["largest"] <= 1e-12 and voltages["peak"] > 50e3
 
 
+def test_agents_are_verified_though_their_wires_cover_only_a_part_of_each_inbox(command):
+    outcome = command(*VERIFY, "pairwise_five_units", "--set", "run.duration=1", "--json")
+    assert (outcome["same"], outcome["steps"]) == (True, 100) and outcome["outputs"]["dispatch_gen1.cost"]["peak"] > 0
+
+
 def test_in_single_precision_it_reports_the_largest_deviation(command):
     outcome = command(*MMC, "--precision", "single")
     current = outcome["outputs"]["mpc.i_ref"]
