@@ -58,7 +58,7 @@ def adapt(net: Any, load: Any, frequency: float) -> None:
     if load.is_ideal and _take_tangent(net, load):
         return
     if load.conductance < 0.0:
-        total -= 2.0 * load.conductance
+        total -= (1 + load.live) * load.conductance  # cut off, it gives nothing and takes nothing
         load.export = -2.0 * load.conductance * load.live
     load.total = total
     if abs(total - load.stamped) > _RESTAMP * load.stamped:

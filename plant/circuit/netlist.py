@@ -11,10 +11,10 @@ import numpy as np
 
 from plant.circuit import passive
 from plant.circuit.branches import BRANCH, WINDING, WINDING_NODES
-from plant.circuit.fidelity import nearby_capacitances
 from plant.circuit.loads import adapt
 from plant.circuit.meters import FREQUENCY_FILTER_CYCLES
 from plant.circuit.models.base import MODEL_ENTRY, Site, load_model
+from plant.circuit.resonances import nearby_capacitances
 from plant.circuit.sources import PEAK
 from plant.network.completion import SWITCH_RESISTANCE_PU
 from plant.network.element import System

@@ -13,7 +13,7 @@ from gridstep_core.units import format_quantity
 from plant.network.control_modes import Control
 from plant.network.element import Element
 from plant.network.genset import Genset
-from plant.network.model import Network
+from plant.network.model import Network, components
 from plant.network.passive import Line, Shunt
 from plant.network.units import Unit
 
@@ -40,6 +40,15 @@ def capacitances(network: Network, is_closed: IsClosed = lambda _: True) -> tupl
     for line in filter(is_closed, network.lines):
         total[list(line.buses)] += line.capacitance / 2
     return total, owners
+
+
+def nearby_capacitances(network: Network) -> Floats:
+    """The capacitance at each bus, with that which closed breakers and lines without inductance join to it."""
+    total, _ = capacitances(network)
+    direct = (line.buses for line in network.lines if line.closed and not line.inductance)
+    for buses in components(len(network.buses), direct):
+        total[list(buses)] = total[list(buses)].sum()
+    return total
 
 
 def find_rings(network: Network, dt: float, ever_closed: IsClosed) -> Rings:

@@ -1,6 +1,7 @@
 """Circuits whose wrong answer would look plausible, against their closed forms."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -43,6 +44,12 @@ def test_an_ideal_load_has_the_right_growth_rate_close_to_its_limit(power):
     assert rate == pytest.approx((power / steady**2 / 1e-3 - 0.05 / 1e-3) / 2, rel=0.05)
 
 
+def growth_rate(scenario):
+    swing = np.diff(trace(scenario, "b.v")[0].ravel())
+    energy = swing[1:-1] ** 2 - swing[2:] * swing[:-2]
+    return np.log(energy[220] / energy[120]) / 0.02
+
+
 def fast_feeder(storage, power, substeps=1):
     """A feeder of 0.1 ohm whose inductance and capacitance are both `storage`, so its limit is 15.9 kW."""
     scenario = dc_feeder(
@@ -59,20 +66,55 @@ def fast_feeder(storage, power, substeps=1):
 @pytest.mark.parametrize("storage", [3e-4, 2e-4, 1e-4, 5e-5])  # 530 Hz to 3.2 kHz
 @pytest.mark.parametrize("power", [14e3, 17e3, 20e3])
 def test_a_fast_oscillation_grows_at_the_right_rate_or_a_warning_gives_the_step_for_that(storage, power):
-    def rate_of(scenario):
-        swing = np.diff(trace(scenario, "b.v")[0].ravel())
-        energy = swing[1:-1] ** 2 - swing[2:] * swing[:-2]
-        return np.log(energy[220] / energy[120]) / 0.02
-
     scenario, expected = fast_feeder(storage, power)
-    rate = rate_of(scenario)
+    rate = growth_rate(scenario)
     assert rate * expected > 0
     if advice := re.search(r"understates. Make network.substeps (\d+)", " ".join(scenario.warnings)):
         scenario = fast_feeder(storage, power, int(advice[1]))[0]
-        rate = rate_of(scenario)
+        rate = growth_rate(scenario)
         assert not any("understates" in warning for warning in scenario.warnings)
     if expected > 0:
         assert rate == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize("response", [1e-6, 1e-5, 2e-5])
+def test_a_short_response_that_the_step_would_lengthen_is_warned_of_with_its_true_growth(response):
+    def feeder(substeps):
+        return dc_feeder(
+            22e3,
+            network={"type": "dc", "voltage": 400, "substeps": substeps},
+            lines={"feeder": line("a", "b", 0.1, 1.6e-4)},
+            shunts={"bank": {"bus": "b", "capacitance": 2e-4}},
+            loads={"drive": {"bus": "b", "power": 22e3 / 1.000001, "response": response}},
+        )
+
+    g = 22e3 / (200 + np.sqrt(200**2 - 0.1 * 22e3)) ** 2
+    admittance = np.polyadd(np.polymul([2e-4, g], [response, 1]), [-2 * g])  # of the bus, times (1 + s response)
+    expected = np.roots(np.polyadd(np.polymul(admittance, [1.6e-4, 0.1]), [response, 1])).real.max()
+    said, factor = re.search(r"about (\S+) /s.*substeps (\d+) times", " ".join(feeder(1).warnings)).groups()
+    assert float(said) == pytest.approx(expected, rel=0.005)
+    assert growth_rate(feeder(int(factor))) == pytest.approx(expected, rel=0.06)
+
+
+@pytest.mark.parametrize(("v_set", "power"), [(380, 7.4e3), (380, 7e3), (420, 8.6e3), (420, 9e3)])
+def test_the_hidden_growth_is_that_at_the_operating_point(v_set, power):
+    scenario = dc_feeder(
+        power, grids={"mains": {"bus": "a", "v_set": v_set}}, loads={"drive": {"bus": "b", "power": 1}}
+    )
+    expected = (power / (v_set / 2 + np.sqrt(v_set**2 / 4 - 0.05 * power)) ** 2 - 0.05) / 2e-3
+    said = re.findall(r"grow at about (\S+) /s", " ".join(scenario.warnings))
+    assert list(map(float, said)) == pytest.approx([expected] * int(expected > 0), rel=0.005)
+
+
+@pytest.mark.parametrize("feeder", [partial(dc_feeder, -2e4), ac_feeder])
+def test_an_exporting_load_that_is_cut_off_takes_nothing(feeder):
+    scenario = feeder(
+        loads={"drive": {"bus": "b", "power": -2e4}},
+        shunts={"bank": {"bus": "b", "capacitance": 1e-4}},
+        events={"cut": {"at": 0.1, "set": {"feeder.closed": False}}},
+    )
+    (p,) = trace(scenario, "drive.p")
+    assert p[990] == pytest.approx(-2e4, rel=1e-3) and p[1200:].max() < 1e-6 and abs(p[-1]) < 1e-6
 
 
 def test_far_beyond_its_limit_an_ideal_load_keeps_swinging():

@@ -182,7 +182,7 @@ def test_an_ideal_constant_power_load_grows_as_the_closed_form_says(power, step)
 
 
 def test_an_instability_that_the_default_response_hides_is_warned_of():
-    assert "grow at about 52.5 /s" in drive(2e4).warnings[0] and "response" in drive(3.3e3).warnings[0]
+    assert "grow at about 52.8 /s" in drive(2e4).warnings[0] and "response" in drive(3.3e3).warnings[0]
     assert not drive(3.1e3).warnings and not drive(2e4, response=0.02).warnings
 
 
