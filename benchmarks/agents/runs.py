@@ -42,6 +42,9 @@ class Outcome:
         """For example `of(network.buses, "flow_{}.v_estimate")`."""
         return np.array([self[pattern.format(element.name)] for element in elements])
 
+    def notes(self, table="agents"):
+        return self._assembly.tasks[table].record.block.notes()
+
     def rounds_to_converge(self, table="agents"):
         """For good; None if it has not."""
         converged = self.traces[f"{table}.converged"]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from controller.agents.bus import BusAgent, group_by_member, set_row
+from controller.agents.bus import group_by_member, set_row
 from controller.agents.convergence import SMALL_LIMIT, UNSOLVED, violation
 from controller.agents.dispatchable import require_dispatchable, warn_of_line_limits
+from controller.agents.reactive import ReactiveShedder
 from controller.agents.spanning_tree import NO_PARENT, PAYLOAD, TreeAgent
 from controller.group import Attachment, Group
 from gridstep_core.control.limits import clamp
@@ -23,7 +24,7 @@ GENERATE, SHED_MORE, RESIDUAL, SHORTFALL = 0, 2, 4, 5  # a command, whose first 
 WIDTH = PAYLOAD + REPORT_SIZE
 
 
-class Balancer(TreeAgent, BusAgent):
+class Balancer(TreeAgent, ReactiveShedder):
     """A bus agent that balances active and reactive power by moving set-points and shedding load."""
 
     tolerance: float = param("", "Largest residual that counts as converged, in pu", default=1e-5, gt=0, lt=1)
@@ -85,9 +86,8 @@ class Balancer(TreeAgent, BusAgent):
             self.served[k] = self.share[k]
             if self.yielding[k]:
                 self.shed_share[k, P] = clamp(self.shed_share[k, P], 0.0, self._max_shed_share(k))
-                self.shed_share[k, Q] = clamp(
-                    self.shed_share[k, Q], 0.0, self._max_shed_share(k) - self.shed_share[k, P]
-                )
+                useful = self._max_shed_share(k) - self.shed_share[k, P] if self.q_demand[k] > 0.0 else 0.0
+                self.shed_share[k, Q] = clamp(self.shed_share[k, Q], 0.0, useful)
                 self.served[k] = max(1.0 - self.shed_share[k, P] - self.shed_share[k, Q], 0.0)
                 self.shed += (1.0 - self.served[k]) * self.demand[k]
 
@@ -159,9 +159,22 @@ class Balancer(TreeAgent, BusAgent):
             if axis == P:
                 command[SHORTFALL] = left
             worst = max(worst, abs(generate), abs(command[SHED_MORE + axis]), abs(left) if axis == P else left)
+        if report[FORMING_UNITS] > 0.0 and report[UP_RESERVE + Q] + report[DOWN_RESERVE + Q] > 0.0:
+            self._limit_reactive_shedding()
         # A load that is shed for one also relieves the other, so they take turns.
         command[SHED_MORE + (Q if abs(command[SHED_MORE + P]) >= abs(command[SHED_MORE + Q]) else P)] = 0.0
         command[RESIDUAL] = worst / self.power_scale
+
+    def _limit_reactive_shedding(self) -> None:
+        """Replace the command to shed var for var, where the shortfall is measured and so answers to the command."""
+        report, command = self.subtree_report, self.command
+        mismatch, active = report[MISMATCH + Q], abs(command[GENERATE + P]) + abs(command[SHED_MORE + P])
+        lack, change = mismatch - report[UP_RESERVE + Q], report[DEMAND_CHANGE + Q]
+        step = self.reactive_shedding(lack, report[SHED + Q], report[SHEDDABLE + Q], active, change)
+        command[SHED_MORE + Q] = step
+        command[GENERATE + Q] = clamp(mismatch - min(step, 0.0), -report[DOWN_RESERVE + Q], report[UP_RESERVE + Q])
+        if step != 0.0:
+            command[SHED_MORE + P] = 0.0
 
     def _split(self, item: int, room: int) -> float:
         """Take what this bus can of a command, and split the rest over the children [Cai 2014, eqs. 4.4 and 4.7].
@@ -170,6 +183,9 @@ class Balancer(TreeAgent, BusAgent):
         """
         amount, elsewhere = self.command[item], self.subtree_report[room] - self.own_report[room]
         taken = clamp(amount, -self.own_report[room], self.own_report[room])
+        if item == GENERATE + P and amount < 0.0 and self.parent == NO_PARENT and self.subtree_report[SHED + Q] > 0.0:
+            # The root's unit falls last. The less it gives, the more vars it must send to units that hold a voltage.
+            taken = clamp(amount + elsewhere, taken, 0.0)
         for slot in range(self.degree):
             if self.children[slot]:
                 part = self.inbox[slot, PAYLOAD + room] / elsewhere if elsewhere > 0.0 else 0.0

@@ -42,6 +42,9 @@ class Hierarchy(Balancer, Trader, CostsAgent):
         self.update_convergence(residual, self.imbalance)
         self.judge_limits(max(self.unit_violation(), self.reactive_violation()))
 
+    def dispatch_rests(self) -> bool:
+        return self.settled_hops >= self.horizon
+
     @classmethod
     def configure(cls, group: Group) -> list[Attachment]:
         attachments = super().configure(group)

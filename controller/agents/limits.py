@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 
+from controller.agents.reactive import ReactiveShedder
 from gridstep_core.assembly import Assembly
+from plant.network.control_modes import forms_grid
 from plant.network.element import System
 from plant.network.passive import Bus, Line
 from plant.nodal.block import NetworkPlant
@@ -33,14 +35,28 @@ class GridLimits:
                 shares[label] = max(excess / limit, shares.get(label, 0.0))
         return sorted(shares.items(), key=lambda item: -item[1])
 
+    def reactive_shortfalls(self) -> list[tuple[str, float]]:
+        """Return each grid-forming unit that is beyond its `q_max` and by how many var, if agents shed for that."""
+        if not any(isinstance(task.record.block, ReactiveShedder) for task in self._assembly.tasks.values()):
+            return []
+        buses, found = self._buses(), []
+        for unit in self._network.units:
+            if unit.bus in buses and unit.is_ac and forms_grid(unit):
+                limit = self._value(unit.name, "q_max")
+                if (excess := self._value(unit.name, "q") - limit) > _MARGIN * abs(limit):
+                    found.append((unit.name, excess))
+        return found
+
+    def _buses(self) -> set[int]:
+        return next(set(each) for each in self._network.subgrids() if self._network.elements[self._element].bus in each)
+
     def _value(self, element: str, key: str) -> float:
         """Return the true value, or NaN if the plant is on a device that does not send it."""
         name = f"{element}.{key}"
         return math.nan if name in self._assembly.unseen else float(self._assembly.signal(name).data)
 
     def _excesses(self) -> Iterator[tuple[str, float, float]]:
-        network = self._network
-        buses = next(set(each) for each in network.subgrids() if network.elements[self._element].bus in each)
+        network, buses = self._network, self._buses()
         for unit in network.units:
             if unit.bus in buses and unit.is_ac and "rating" in unit.given:
                 apparent = math.hypot(self._value(unit.name, "p"), self._value(unit.name, "q"))

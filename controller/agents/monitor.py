@@ -85,7 +85,14 @@ class GroupMonitor(Block):
 
     def notes(self) -> list[str]:
         """Return what the user should be told after a run."""
-        return self._on_stretches() + self._on_short_stretches() + self._on_the_end()
+        return self._on_stretches() + self._on_short_stretches() + self._on_the_end() + self._on_reactive_power()
+
+    def _on_reactive_power(self) -> list[str]:
+        return [
+            f"At the end {unit} gives {excess:.4g} var more than its q_max. The agents leave the loads on where "
+            "shedding does not cure that. Check the v_set of the units that hold a voltage, or add reactive supply."
+            for unit, excess in (self._limits.reactive_shortfalls() if self._limits and not self.converged else [])
+        ]
 
     def _on_the_end(self) -> list[str]:
         broken = self._limits.broken() if self._limits else []

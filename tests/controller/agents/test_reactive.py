@@ -1,0 +1,74 @@
+"""Shedding for reactive power settles, sheds no more than it must, and is undone where it does not cure."""
+
+import numpy as np
+import pytest
+
+from benchmarks.agents import reactive
+from benchmarks.agents.runs import run_agents
+
+
+def slack_beside_a_voltage_holder(v_set, local_var=10e3):
+    """The slack has 50 kvar. With a `v_set` of 390 V, the far unit draws over 100 kvar from it, whatever is shed."""
+    far = {"bus": "far", "control": "voltage", "v_set": v_set, "p_set": 100e3, "p_max": 300e3}
+    return {
+        "network": {"plant": "quasi_static", "type": "ac", "voltage": 400.0},
+        "buses": {"near": {}, "far": {}},
+        "lines": {"line": {"from": "near", "to": "far", "resistance": 0.001, "reactance": 0.03}},
+        "loads": {
+            "local": {"bus": "near", "power": 40e3, "reactive_power": local_var},
+            "remote": {"bus": "far", "power": 150e3, "reactive_power": 60e3},
+        },
+        "generators": {
+            "gen0": {"bus": "near", "control": "slack", "p_min": 0.0, "p_max": 100e3, "p_set": 90e3, "q_max": 50e3},
+            "gen1": far | {"p_min": 0.0, "q_min": -300e3, "q_max": 300e3},
+        },
+    }
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed", "size", "rough"),
+    [
+        ("power_balance", 8, 3, False),
+        ("power_balance", 0, 50, False),
+        ("power_balance", 108, 25, True),
+        ("agent_flow", 8, 3, False),
+        ("agent_flow", 9, 5, True),
+        ("hierarchy", 1, 8, False),
+    ],
+)
+def test_sheds_what_the_central_power_flow_needs_and_then_rests(kind, seed, size, rough):
+    outcome, record = reactive.trial(kind, seed, size, 6000 if rough else 2000, rough=rough)
+    assert record.converged and record.shed > 0 and record.late_switching < 1e-5 and record.error < 1e-3
+    assert outcome["gen0.q"] == pytest.approx(outcome["gen0.q_max"], rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["power_balance", "agent_flow"])
+def test_one_trial_and_then_the_loads_stay_on_if_shedding_does_not_cure(kind):
+    outcome = run_agents(slack_beside_a_voltage_holder(390.0), kind, 3000, "agents.shed")
+    shed = outcome.traces["agents.shed"]
+    assert 0 < shed.max() < 0.5 * 190e3 and shed[500:].max() < 1e-3 and not outcome["agents.converged"]
+    note = outcome.notes()[-1]
+    assert f"gen0 gives {outcome['gen0.q'] - 50e3:.4g} var more than its q_max" in note and "v_set" in note
+
+
+def test_the_hierarchy_restores_the_loads_where_the_cheapest_dispatch_leaves_no_cure():
+    _, record = reactive.trial("hierarchy", 11, 3, 4000)
+    assert record.most_shed > 0 and record.shed == record.late_switching == 0
+    assert not record.converged and not record.missed_cure
+
+
+def test_a_shortfall_that_becomes_curable_is_tried_again():
+    tables = slack_beside_a_voltage_holder(390.0, local_var=70e3)
+    tables["events"] = {"mended": {"at": 10, "set": {"gen1.v_set": 400.0}}}
+    outcome = run_agents(tables, "power_balance", 4000, "agents.shed")
+    assert outcome.traces["agents.shed"][999] < 1e-3 and outcome["agents.converged"] and outcome["remote.served"] == 1
+    # At equal voltages the line takes -P R / X, and a little for its losses.
+    assert outcome["local.served"] == pytest.approx((50e3 + outcome["line.p"] / 30) / 70e3, abs=0.01)
+    assert not any("q_max" in note for note in outcome.notes())
+
+
+def test_a_load_that_stops_drawing_reactive_power_is_restored():
+    tables = slack_beside_a_voltage_holder(400.0, local_var=70e3)
+    tables["events"] = {"compensated": {"at": 5, "set": {"local.reactive_power": 0.0}}}
+    served = run_agents(tables, "power_balance", 1000, "local.served").traces["local.served"]
+    assert served[499] < 0.8 and np.all(served[600:] == 1)
