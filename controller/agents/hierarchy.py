@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from controller.agents.balance import WIDTH as SWEEP_WIDTH
-from controller.agents.balance import Balancer
+from controller.agents.balance import Balancer, P
 from controller.agents.bus import group_by_member
 from controller.agents.costs import CostsAgent
 from controller.agents.trading import TRADE_WIDTH, Trader
 from controller.group import Attachment, Group
 from gridstep_core.errors import InputError
-from gridstep_core.fields import Floats, inlet, outlet
+from gridstep_core.fields import Floats, inlet, outlet, state
 
 WIDTH = SWEEP_WIDTH + TRADE_WIDTH
 
@@ -25,6 +25,8 @@ class Hierarchy(Balancer, Trader, CostsAgent):
     inbox: Floats = inlet("", "Latest message from each neighbour", default=0.0, shape=("slots", WIDTH))
     outbox: Floats = outlet("", "Message to each neighbour", shape=("slots", WIDTH))
 
+    just_traded: float = state("W", "Change of the set-point by a trade in this round, which no measurement shows yet")
+
     def step(self) -> None:
         self.read_initial_settings()
         row, p, low, high = 0, 0.0, 0.0, 0.0
@@ -32,8 +34,8 @@ class Hierarchy(Balancer, Trader, CostsAgent):
             if self.steered[k]:
                 row, p = k, self.p_set[k]
                 low, high = self.unit_range(k)
-        due, residual = self.trade(p, low, high, self.cost_linear[row], self.cost_quadratic[row])
-        self.p_set[row] += due
+        self.just_traded, residual = self.trade(p, low, high, self.cost_linear[row], self.cost_quadratic[row])
+        self.p_set[row] += self.just_traded
         self.balance()
         self.incremental_cost = self.cost_linear[row] + 2.0 * self.cost_quadratic[row] * self.p_set[row]
         self.cost = 0.0
@@ -41,6 +43,11 @@ class Hierarchy(Balancer, Trader, CostsAgent):
             self.cost += self.cost_of(k, self.p_set[k])
         self.update_convergence(residual, self.imbalance)
         self.judge_limits(max(self.unit_violation(), self.reactive_violation()))
+
+    def delivered(self, k: int, axis: int) -> float:
+        if axis == P:
+            return float(self.p[k] + (self.just_traded if self.steered[k] else 0.0))
+        return float(self.q[k])
 
     def dispatch_rests(self) -> bool:
         return self.settled_hops >= self.horizon

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.agents import reactive
+from benchmarks.agents import central, reactive
 from benchmarks.agents.runs import run_agents
 
 
@@ -72,3 +72,11 @@ def test_a_load_that_stops_drawing_reactive_power_is_restored():
     tables["events"] = {"compensated": {"at": 5, "set": {"local.reactive_power": 0.0}}}
     served = run_agents(tables, "power_balance", 1000, "local.served").traces["local.served"]
     assert served[499] < 0.8 and np.all(served[600:] == 1)
+
+
+@pytest.mark.parametrize(("seed", "size"), [(104, 5), (118, 5)])
+def test_a_trade_in_the_round_of_a_report_is_no_mismatch(seed, size):
+    outcome = run_agents(reactive.short_of_vars(seed, size).tables, "hierarchy", 1000)
+    powers = outcome.of(outcome.network.units, "{}.p")
+    assert outcome["agents.converged"]
+    assert powers == pytest.approx(central.dispatch(outcome.network.units, powers.sum())[0], abs=1e-4 * powers.sum())
