@@ -8,6 +8,7 @@ from gridstep_core.fields import state
 
 _TRIAL = 0.25  # of the sheddable reactive demand: the largest first step, and more than is needed to judge the relief
 _SETTLED = 0.1  # of the shortfall: a smaller active mismatch does not distort it
+_WORTHWHILE = 0.9  # var of relief for each var shed
 _DEAD_ZONE = 0.1  # of the tolerance
 _PATIENCE = 8  # cycles of waiting for the active power, which under drift or noise never rests
 _TRADE_PATIENCE = 40  # the same for trades between the units
@@ -19,7 +20,7 @@ _FORGET = 200  # cycles with less than half of the shortfall; far longer than a 
 
 
 class ReactiveShedder(BusAgent):
-    """A bus agent that, as the root, sheds load for reactive power only if that cures the shortfall.
+    """A bus agent that, as the root, sheds load for reactive power only if that clearly helps.
 
     Beside units that hold their voltage, a shed var can relieve the slack by much more or less than a var, and the
     active power that is shed with it moves reactive power too, until the units have followed. So the root steps
@@ -90,10 +91,12 @@ class ReactiveShedder(BusAgent):
         return has_grown or abs(self.demand_moved) > _CHANGED * max(self.incurable_lack, sheddable)
 
     def _is_futile(self, lack: float, shed: float, sheddable: float) -> bool:
-        """Whether all is shed, or the rest would not do even at twice the relief for each var so far."""
+        """Whether shedding relieves little, and all is shed or the rest would not do even at twice that relief."""
+        tried, relief = self.trial_sheddable - sheddable, self.trial_lack + max(self.demand_moved, 0.0) - lack
+        if tried > 0.0 and relief >= _WORTHWHILE * tried:  # it protects the slack, even if it does not cure
+            return False
         if sheddable <= _NOTHING * shed:
             return True
-        tried, relief = self.trial_sheddable - sheddable, self.trial_lack + max(self.demand_moved, 0.0) - lack
         return tried > 0.8 * _TRIAL * (shed + sheddable) and 2.0 * relief * sheddable < lack * tried
 
     def _next_step(self, lack: float, total: float) -> float:

@@ -80,3 +80,13 @@ def test_a_trade_in_the_round_of_a_report_is_no_mismatch(seed, size):
     powers = outcome.of(outcome.network.units, "{}.p")
     assert outcome["agents.converged"]
     assert powers == pytest.approx(central.dispatch(outcome.network.units, powers.sum())[0], abs=1e-4 * powers.sum())
+
+
+@pytest.mark.parametrize("kind", ["power_balance", "agent_flow"])
+def test_shedding_that_relieves_var_for_var_stays_though_it_does_not_cure(kind):
+    tables = slack_beside_a_voltage_holder(400.0, local_var=70e3)
+    tables["generators"]["gen1"] |= {"control": "power", "q_min": 0.0, "q_max": 0.0}
+    tables["loads"]["remote"]["vital"] = True
+    outcome = run_agents(tables, kind, 2000, "local.served")
+    assert outcome.traces["local.served"][1000:].max() < 1e-6 and not outcome["agents.converged"]
+    assert outcome["gen0.q"] == pytest.approx(60e3, rel=0.05)  # the vital load's, and the line's
