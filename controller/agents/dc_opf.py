@@ -16,6 +16,7 @@ from gridstep_core.fields import Floats, inlet, outlet, param, state
 from plant.network.limits import LARGE, is_limited
 
 _PENALTY, _LEVEL_PENALTY = 2.0, 25.0  # in pu of the ratings
+_NARROW_BAND = 0.01  # pu
 _MIN_RESISTANCE = 1e-4  # pu
 _RAMP_HORIZONS = 10  # agents learn of a usable plan some rounds apart, and their curves must not part meanwhile
 
@@ -128,6 +129,12 @@ class DcOpf(CorrectingAgent):
         if resistors and not group.values["feedback"]:
             raise InputError(
                 f'{resistors[0]} takes power that no agent plans; make it a load with model = "impedance".'
+            )
+        narrow = [bus.name for bus in group.members if 0 < bus.v_max - bus.v_min < _NARROW_BAND * bus.voltage]
+        if narrow and group.values["feedback"]:
+            group.warnings.append(
+                f"the voltage band of {narrow[0]} is narrower than {_NARROW_BAND:.0%}, which is the accuracy of the "
+                "closed loop. Where it binds, the dispatch can swing slowly. Widen it, or set feedback = false."
             )
         gains = cls._gains(group, attachments[0].values["horizon"])
         for attachment in attachments:

@@ -90,7 +90,7 @@ class GroupMonitor(Block):
     def _on_reactive_power(self) -> list[str]:
         return [
             f"At the end {unit} gives {excess:.4g} var more than its q_max. The agents leave the loads on where "
-            "shedding does not cure that. Check the v_set of the units that hold a voltage, or add reactive supply."
+            "shedding relieves little. Check the v_set of the units that hold a voltage, or add reactive supply."
             for unit, excess in (self._limits.reactive_shortfalls() if self._limits and not self.converged else [])
         ]
 
@@ -108,7 +108,8 @@ class GroupMonitor(Block):
         else:
             cause = (
                 "Unless they only need more time or lack a link, the demand may be infeasible: "
-                "then no dispatch keeps every limit, and set-points can stay where they were."
+                "then no dispatch keeps every limit, and set-points can stay where they were. "
+                "If the limits hold and the sensors are noisy, raise `drift_tolerance` or `tolerance`."
             )
         return [
             f"At the end the agents are not converged{f', and limits are broken: {named}' if broken else ''}. {cause}"
@@ -130,5 +131,6 @@ class GroupMonitor(Block):
         return [
             f"The agents were not converged for {self.longest:.4g} s from t = {self.longest_start:.6g} s{others}. "
             "In that time their set-points may have been out of date, and limits broken. "
-            "Possible causes are an infeasible demand, a failed agent or link, and a fast change."
+            "Possible causes are an infeasible demand, a failed agent or link, a fast change, noisy sensors, "
+            "and the correction of wrong line data."
         ]

@@ -4,6 +4,7 @@ import pytest
 
 from benchmarks.agents import closed_loop, grids
 from benchmarks.agents.runs import event, run_agents
+from gridstep.scenario.build import load_scenario
 from tests.support import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -81,3 +82,11 @@ def test_agent_flow_converges_with_a_device_in_single_precision():
     result = run(feeder("agent_flow"), changes)
     assert result["m.converged"][-100:].all() and result["m.log_residual"][-1] > -7
     assert result["m_c.v_estimate"][-1] == pytest.approx(result["c.v"][-1], rel=1e-5)
+
+
+@pytest.mark.parametrize(("v_max", "feedback", "warns"), [(382, True, True), (382, False, False), (384, True, False)])
+def test_a_band_below_the_accuracy_of_the_closed_loop_is_warned_of(v_max, feedback, warns):
+    buses = load_scenario("unipolar_ring").extensions[0].network.buses
+    scale, name = buses[0].voltage / 380, buses[0].name
+    values = {f"{name}.v_min": 379 * scale, f"{name}.v_max": v_max * scale, "opf.feedback": feedback}
+    assert any("narrower than 1%" in note for note in load_scenario("unipolar_ring", values).warnings) == warns
