@@ -48,6 +48,7 @@ class Task:
     measures: Signal | None = None  # set on a sensor
     remote: bool = False  # its step runs on a device, and a link fills its outlets
     stands_for: list[Task] = field(default_factory=list)  # set on a link
+    idle: Signal | None = None  # a part of a float outlet that goes nowhere, so the loop need not search it for a NaN
 
     @property
     def is_plant(self) -> bool:

@@ -48,7 +48,7 @@ def run_tick(stepper: Any) -> None:
         if step // task.every_steps != last_step // task.every_steps and (step > 0 or index >= loop.plant_count):
             kernel.run_block(loop, task, step)
             code = view(task.fault, 1, I64)[0]
-            if code or not kernel.all_finite(task.watched, task.watched_count):
+            if code or not kernel.is_finite(task):
                 stepper.culprit, stepper.code = index, code if code else NOT_FINITE
                 return
     pack(stepper.outputs, stepper.output_count, stepper.answer)

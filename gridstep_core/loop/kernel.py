@@ -120,7 +120,7 @@ def _guard(loop: Any, task: Any, task_index: int) -> None:
     if view(task.fault, 1, I64)[0]:
         loop.ending, loop.culprit = Ending.BLOCK_FAULT.value, task_index
         return
-    if not all_finite(task.watched, task.watched_count):
+    if not is_finite(task):
         loop.ending, loop.culprit = Ending.NOT_FINITE.value, task_index
         return
     trips = view(loop.trips, loop.trip_count, TRIP)
@@ -130,8 +130,14 @@ def _guard(loop: Any, task: Any, task_index: int) -> None:
             return
 
 
+def is_finite(task: Any) -> bool:
+    """Whether a block's float outlets and states, less its idle part, hold no NaN and no infinity."""
+    rest = task.watched + 8 * task.idle_end
+    return _all_finite(task.watched, task.idle_start) and _all_finite(rest, task.watched_count - task.idle_end)
+
+
 @unchecked
-def all_finite(address: int, count: int) -> bool:
+def _all_finite(address: int, count: int) -> bool:
     # On the bits, because an integer reduction vectorises and a float one does not.
     bits = view(address, count, I64)
     not_finite = 0

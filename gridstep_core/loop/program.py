@@ -195,6 +195,9 @@ class Program:
         row.record, row.every_steps = record.address, task.every_steps
         row.time, row.fault = address_of(record.view("t")), address_of(record.view("fault"))
         row.watched, row.watched_count = address_of(record.watched), record.watched.size
+        if task.idle:
+            row.idle_start = (task.idle.address - row.watched) // 8
+            row.idle_end = row.idle_start + task.idle.data.size
         row.budget_ns = UNLIMITED if task.budget_s is None else _nanoseconds(task.budget_s)
         if task.delay_steps:
             row.delay_steps = task.delay_steps

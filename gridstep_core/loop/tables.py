@@ -54,7 +54,7 @@ COMPUTE_HISTOGRAM, LATENESS_HISTOGRAM, FIRST_TASK_HISTOGRAM = range(3)
 # A name without a unit or "count" is an address, an index or a flag.
 TASK = table(
     "function record time fault every_steps countdown first_copy end_copy first_trip end_trip "
-    "watched watched_count outlets outlet_bytes delay_steps delay_line delayed_outlets "
+    "watched watched_count idle_start idle_end outlets outlet_bytes delay_steps delay_line delayed_outlets "
     "budget_ns last_ns overrun_count in_a_row longest_row max_overruns is_io is_remote"
 )
 COPY = table("source target byte_count")

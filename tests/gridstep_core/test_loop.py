@@ -1,6 +1,7 @@
 """What the loop computes: order, rates, delays, sensors, the schedule and the guards."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridstep_core.assembly import Assembly, Trip
+from gridstep_core.block import Block
 from gridstep_core.errors import InputError
+from gridstep_core.fields import Floats, outlet, param, state
 from gridstep_core.loop.outcome import describe_fault
 from gridstep_core.loop.program import Program
 from gridstep_core.loop.ring import take_rows
@@ -168,3 +171,25 @@ def test_a_real_time_run_drops_and_counts_what_nobody_reads():
     rows = take_rows(program.loop, program.ring, 300_000)
     assert program.loop.dropped_rows == 300_000 - len(rows) > 0
     assert np.array_equal(rows[:, 1], np.arange(len(rows)) + 1)
+
+
+class Row(Block):
+    kind = "row"
+    place: int = param("", "Element that becomes a NaN: of the outlet, or after it of the state")
+    y: Floats = outlet("", "Outputs", shape=6)
+    x: Floats = state("", "States", shape=2)
+
+    def step(self):
+        if self.place < 6:
+            self.y[self.place] = math.nan
+        else:
+            self.x[self.place - 6] = math.nan
+
+
+@pytest.mark.parametrize("place", range(8))
+def test_a_nan_is_found_everywhere_but_in_the_idle_part_of_an_outlet(place):
+    assembly = assemble(a=Row(place=place))
+    y = assembly.signal("a.y")
+    assembly.tasks["a"].idle = replace(y, data=y.data[2:5])
+    program, _ = simulate(assembly, 3, "a.place")
+    assert bool(describe_fault(program)) == (place not in (2, 3, 4))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from controller.agents.convergence import IterativeAgent
 from controller.agents.limits import GridLimits
 from controller.agents.monitor import GroupMonitor
+from gridstep.scenario.catalogue import is_shipped
 from gridstep.scenario.draft import Draft
+from gridstep_core.assembly import Assembly
 from gridstep_core.fields import Role
 
 if TYPE_CHECKING:
@@ -39,6 +42,7 @@ def _add_watch(draft: Draft, name: str, group: list[Attached]) -> None:
     watched = [key for key in (*_VERDICTS, *_TOTALS) if key in fields]
     tables = [key for key, field in fields.items() if field.role is Role.OUTLET and field.shape]
     for index, agent in enumerate(agents):
+        _spare_empty_slots(assembly, agent)
         for key in watched:
             assembly.wire(assembly.signal(f"{agent}.{key}"), assembly.signal(f"{name}.each_{key}[{index}]"))
         draft.unrecorded |= {f"{agent}.{key}" for key in (*watched, *tables)}
@@ -49,6 +53,14 @@ def _add_watch(draft: Draft, name: str, group: list[Attached]) -> None:
     _suggest(draft.document.tables, ("checks", f"{name}_converged"), check)
     plot = [f"{name}.log_residual", f"{name}.converged", f"{name}.alone"]
     _suggest(draft.document.tables, ("report", "plots", f"Convergence of {name}"), plot)
+
+
+def _spare_empty_slots(assembly: Assembly, agent: str) -> None:
+    """The outbox's slots without a neighbour are a fifth of the memory that a round would touch."""
+    task, outbox = assembly.tasks[agent], assembly.signal(f"{agent}.outbox")
+    block: Any = task.record.block
+    if is_shipped(block) and block.degree < block.slots:
+        task.idle = replace(outbox, data=outbox.data[block.degree :])
 
 
 def _suggest(table: Any, path: tuple[str, ...], value: object) -> None:
