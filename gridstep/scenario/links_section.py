@@ -158,7 +158,7 @@ class Links(Extension):
                 if link.device_process and order.index(link.port_owner.name) > order.index(name):
                     raise InputError(f"it runs before '{link.port_owner.name}', so give this link the emulator.")
                 link.attach(end)
-                self._hide_what_stays_on_the_device(link, scenario)
+                self._hide_what_stays_on_the_device(link, scenario, named)
 
     def why_not_tunable(self, signal: Signal) -> str | None:
         for name, link in self.links.items():
@@ -176,11 +176,10 @@ class Links(Extension):
         names += [signal.name for check in scenario.checks for signal in check.signals]
         return {name.partition("[")[0] for name in names}
 
-    def _hide_what_stays_on_the_device(self, link: Link[Any], scenario: Scenario) -> None:
+    def _hide_what_stays_on_the_device(self, link: Link[Any], scenario: Scenario, in_full: set[str]) -> None:
         assembly, tables = self.draft.assembly, self.draft.document.tables
         assembly.unseen |= {name for name, signal in assembly.signals.items() if not link.part.shows(signal)}
         unseen = [signal for signal in scenario.recorded if not link.part.shows(signal)]
-        in_full = self._named_in_full(scenario)
         for names in scenario.plots.values():  # a pattern does not ask for an added outlet
             signals = [assembly.signal(name) for name in names]
             names[:] = [s.name for s in signals if not s.field.is_added or s.name in in_full or link.part.shows(s)]

@@ -31,13 +31,15 @@ _GIVE_A_RESPONSE = 'Give response = "0 s" for an ideal load, or the time constan
 def instability_warnings(network: Network, dt: float, largest: Largest) -> Iterator[str]:
     """Yield the warnings of each DC grid. `dt` is one substep."""
     suspects = [load for load in network.loads if network.system(load) != System.AC and load.p_exponent < 1]
+    nearby = nearby_capacitances(network)
+    suspects = [load for load in suspects if "response" in load.given or nearby[load.bus] > 0]
     if not suspects:
         return
-    voltages, nearby = _loaded_voltages(network, largest), nearby_capacitances(network)
-    for buses in map(sorted, network.subgrids()):
+    voltages = _loaded_voltages(network, largest)
+    for buses in network.subgrids():
         members = set(buses)
         loads = [load for load in suspects if load.bus in members]
-        unstated = [load for load in loads if "response" not in load.given and nearby[load.bus] > 0]
+        unstated = [load for load in loads if "response" not in load.given]
         if len(buses) > _MOST_BUSES:
             if unstated and any(shunt.capacitance and shunt.bus in members for shunt in network.shunts):
                 hidden = "the default response of 20 ms may hide an instability of constant-power loads"
