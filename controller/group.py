@@ -30,7 +30,7 @@ class Group:
     def require_one_grid(self) -> set[int]:
         """Return the buses of the grid that all members are on, or refuse members on separate grids."""
         members = self.members
-        subgrid = next(set(buses) for buses in self.network.subgrids() if members[0].bus in buses)
+        subgrid = set(self.network.subgrid_of(members[0].bus))
         if apart := [member.name for member in members if member.bus not in subgrid]:
             raise InputError(f"units: {members[0].name} and {apart[0]} are on separate grids; give each its own table.")
         return subgrid

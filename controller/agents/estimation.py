@@ -122,7 +122,7 @@ class FeederAgent(TreeAgent, UnitsAgent):
 
     @classmethod
     def converter(cls, group: Group) -> Unit:
-        subgrid = next(buses for buses in group.network.subgrids() if group.members[0].bus in buses)
+        subgrid = group.network.subgrid_of(group.members[0].bus)
         return substation(group.network, set(subgrid))
 
     @classmethod

@@ -48,7 +48,7 @@ class GridLimits:
         return found
 
     def _buses(self) -> set[int]:
-        return next(set(each) for each in self._network.subgrids() if self._network.elements[self._element].bus in each)
+        return set(self._network.subgrid_of(self._network.elements[self._element].bus))
 
     def _value(self, element: str, key: str) -> float:
         """Return the true value, or NaN if the plant is on a device that does not send it."""

@@ -18,7 +18,7 @@ _OVERSIZE = 30.0  # a rating or a line that exceeds the rest of the grid by more
 
 
 def _grid_buses(group: Group) -> set[int]:
-    return next(set(buses) for buses in group.network.subgrids() if group.members[0].bus in buses)
+    return set(group.network.subgrid_of(group.members[0].bus))
 
 
 def _line_capacity(group: Group, buses: set[int]) -> float:

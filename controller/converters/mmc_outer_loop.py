@@ -64,7 +64,7 @@ class MmcOuterLoop(ConverterControl):
 
     @classmethod
     def derived(cls, network: Network, unit: Any) -> dict[str, Any]:
-        buses = next(set(buses) for buses in network.subgrids() if unit.buses[1] in buses)
+        buses = set(network.subgrid_of(unit.buses[1]))
         stations = [mmc for mmc in network.all(MmcStation) if mmc.buses[1] in buses]
         capacitance = sum(mmc.dc_capacitance + 6 * mmc.capacitance / mmc.n for mmc in stations)
         capacitance += sum(line.capacitance for line in network.lines if line.bus in buses)

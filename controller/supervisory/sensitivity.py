@@ -48,7 +48,7 @@ def _reduced_conductance(network: Network, units: Sequence[Unit], droops: Floats
     from scipy.sparse.linalg import splu
 
     count = len(units)
-    island = next(buses for buses in network.subgrids() if units[0].bus in buses)
+    island = network.subgrid_of(units[0].bus)
     nodes = {bus: count + place for place, bus in enumerate(island)}
     is_bipolar = network.system(units[0]) == System.BIPOLAR
     branches = [

@@ -58,7 +58,7 @@ def _unresolved_harmonics(grid: Grid, frequency: float, rings: Rings, dt: float,
 def _ideal_return_paths(network: Network) -> Iterator[str]:
     for short in network.all(Short):
         if network.system(short) == System.AC and Phases(short.phases).is_earthed and short.phases != Phases.ABCG:
-            buses = next(set(buses) for buses in network.subgrids() if short.bus in buses)
+            buses = set(network.subgrid_of(short.bus))
             lines = [line for line in network.lines if type(line) is Line and line.bus in buses]
             transformers = [line for line in network.all(Transformer) if line.bus in buses]
             if lines and not any(line.has_return_impedance for line in (*lines, *transformers)):

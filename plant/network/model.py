@@ -139,6 +139,10 @@ class Network:
         """The groups of buses that lines join. Converters join none."""
         return components(len(self.buses), (line.buses for line in self.lines if line.closed or not closed_only))
 
+    def subgrid_of(self, bus: int) -> list[int]:
+        """Return the buses that lines join to this one, itself included, in ascending order."""
+        return next(buses for buses in self.subgrids() if bus in buses)
+
     def name_buses(self, buses: list[int]) -> str:
         """The first few names, for a message."""
         more = f" and {len(buses) - 4} more" if len(buses) > 4 else ""

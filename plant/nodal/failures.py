@@ -17,7 +17,7 @@ def explain(network: Network, code: int, is_proven: bool = True) -> str:
     """Without `is_proven`, all that is known is that one power flow found no solution."""
     failure, index = divmod(code, CODE_STEP)
     if failure == Failure.UNFORMED:
-        subgrid = next(buses for buses in network.subgrids() if index in buses)
+        subgrid = network.subgrid_of(index)
         controls = "droop, master" if network.buses[index].type == System.AC else "droop, voltage"
         cut_off = "" if any(unit.bus in subgrid for unit in network.units) else "it is floating, without any source; "
         return (
