@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 from gridstep_core.block import unchecked
+from gridstep_core.fields import Ints
 from gridstep_core.loop import histogram
-from gridstep_core.loop.clock import cpu_time_ns
+from gridstep_core.loop.clock import cpu_time_ns, now_ns
 from gridstep_core.loop.tables import (
     COMPUTE_HISTOGRAM,
     FIRST_TASK_HISTOGRAM,
@@ -24,24 +25,25 @@ _LEAST_LOSS_NS = 5_000  # less than this is the jitter between two clocks
 _SWITCH_NS = 50_000  # of the thread's own CPU time go to leaving the CPU, and to refilling its caches
 
 
-def mark_cpu_time(loop: Any, time_ns: int) -> bool:
-    """Pair the wall clock with the CPU clock, unless that was just done: it costs a system call."""
-    if time_ns - loop.mark_wall_ns < MARK_EVERY_NS:
-        return False
-    loop.mark_wall_ns = time_ns
-    loop.mark_cpu_ns = cpu_time_ns(loop)
-    return True
+def start_step(loop: Any) -> int:
+    """Return the time. Pair it with the CPU clock, unless that was just done: it costs a system call."""
+    time_ns = now_ns(loop)
+    if time_ns - loop.mark_wall_ns >= MARK_EVERY_NS:
+        # In this order: the host often takes the CPU during that call, and the step must not be credited with it.
+        loop.mark_cpu_ns = cpu_time_ns(loop)
+        loop.mark_wall_ns = time_ns = now_ns(loop)
+    return time_ns
 
 
 @unchecked
 def account(loop: Any, tasks: Any, step: int, due_ns: int, start_ns: int, end_ns: int) -> None:
     """Enter one step in the histograms, the overrun counts and the list of worst steps."""
     lateness_ns, compute_ns = start_ns - due_ns, end_ns - start_ns
+    histograms = view(loop.histograms, (FIRST_TASK_HISTOGRAM + len(tasks)) * histogram.ROW_LENGTH, I64)
     was_preempted = False
     if not loop.realtime:
-        own_ns = _without_time_off_cpu(loop, tasks, compute_ns, end_ns)
+        own_ns = _without_time_off_cpu(loop, tasks, histograms, compute_ns, end_ns)
         was_preempted, compute_ns = compute_ns > loop.budget_ns >= own_ns, own_ns
-    histograms = view(loop.histograms, (FIRST_TASK_HISTOGRAM + len(tasks)) * histogram.ROW_LENGTH, I64)
     histogram.add_duration(histograms, COMPUTE_HISTOGRAM, compute_ns)
     histogram.add_duration(histograms, LATENESS_HISTOGRAM, lateness_ns)
 
@@ -101,10 +103,12 @@ def _lost_cpu(loop: Any, end_ns: int, excess_ns: int) -> bool:
 
 
 def _time_off_cpu_ns(loop: Any, end_ns: int) -> int:
-    return int((end_ns - loop.mark_wall_ns) - (cpu_time_ns(loop) - loop.mark_cpu_ns))
+    """The time lost since the mark. A CPU clock that stood still during a step is too coarse to tell."""
+    cpu_ns = cpu_time_ns(loop) - loop.mark_cpu_ns
+    return int(end_ns - loop.mark_wall_ns - cpu_ns) if cpu_ns > 0 else 0
 
 
-def _without_time_off_cpu(loop: Any, tasks: Any, compute_ns: int, end_ns: int) -> int:
+def _without_time_off_cpu(loop: Any, tasks: Any, histograms: Ints, compute_ns: int, end_ns: int) -> int:
     """A step's compute time in a free run. What the host took is also deducted from the block that it held up."""
     slowest, is_suspect = 0, compute_ns > min(loop.budget_ns, _LONG_STEP_NS)
     for index in range(len(tasks)):
@@ -120,16 +124,17 @@ def _without_time_off_cpu(loop: Any, tasks: Any, compute_ns: int, end_ns: int) -
         if tasks[index].last_ns > max(tasks[index].budget_ns, lost_ns):
             slowest = index
     if len(tasks) and 2 * tasks[slowest].last_ns > lost_ns:
-        tasks[slowest].last_ns = _deducted(
-            tasks[slowest].last_ns, lost_ns, tasks[slowest].budget_ns, tasks[slowest].in_a_row
-        )
-    return _deducted(compute_ns, lost_ns, loop.budget_ns, loop.in_a_row)
+        is_first = histogram.is_empty(histograms, FIRST_TASK_HISTOGRAM + slowest)
+        tasks[slowest].last_ns = _deducted(tasks[slowest], tasks[slowest].last_ns, lost_ns, is_first)
+    return _deducted(loop, compute_ns, lost_ns, histogram.is_empty(histograms, COMPUTE_HISTOGRAM))
 
 
-def _deducted(took_ns: int, lost_ns: int, budget_ns: int, overruns_in_a_row: int) -> int:
-    """Deduct the loss. A step near its budget gets the benefit of the doubt, unless the one before it overran."""
-    own_ns = max(took_ns - lost_ns, 0)
-    if overruns_in_a_row and own_ns + _SWITCH_NS > budget_ns:
+def _deducted(counts: Any, took_ns: int, lost_ns: int, is_first: bool) -> int:
+    """Deduct the loss. A step near its budget gets the benefit of the doubt only after one that kept it."""
+    own_ns, budget_ns = max(took_ns - lost_ns, 0), int(counts.budget_ns)
+    if is_first:
+        return own_ns if own_ns else took_ns
+    if counts.in_a_row and own_ns + _SWITCH_NS > budget_ns:
         return max(own_ns, min(took_ns, budget_ns + 1))
     return min(own_ns, budget_ns) if own_ns - _SWITCH_NS <= budget_ns else own_ns
 

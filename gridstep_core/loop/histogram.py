@@ -27,6 +27,11 @@ def add_duration(histograms: Ints, row: int, duration_ns: int) -> None:
     histograms[start + TOTAL_NS] += duration_ns
 
 
+@unchecked
+def is_empty(histograms: Ints, row: int) -> bool:
+    return bool(histograms[row * ROW_LENGTH + TOTAL_NS] == 0)
+
+
 def bin_edges_ns() -> Ints:
     """Bin i holds the durations from edges[i] up to, and not including, edges[i + 1]."""
     index = np.arange(BIN_COUNT + 1)

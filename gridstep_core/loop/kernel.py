@@ -42,9 +42,7 @@ def run_loop(loop: Any) -> None:
         if step >= loop.end_step or clock.stop_requested(loop):
             loop.ending = Ending.FINISHED.value if step >= loop.end_step else Ending.STOPPED.value
             return
-        start_ns = clock.now_ns(loop)
-        if budget.mark_cpu_time(loop, start_ns):
-            start_ns = clock.now_ns(loop)
+        start_ns = budget.start_step(loop)
 
         loop.step, waited_ns = step, loop.waited_ns
         _run_step(loop, tasks, step, start_ns)

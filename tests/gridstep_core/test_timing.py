@@ -1,15 +1,16 @@
 """Budgets and deadlines, on a simulated clock."""
 
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gridstep_core import system
 from gridstep_core.assembly import Assembly
-from gridstep_core.loop import histogram
+from gridstep_core.loop import budget, histogram
 from gridstep_core.loop.outcome import summarise_timing
 from gridstep_core.loop.program import Budget, Program
 from gridstep_core.loop.runner import HostRequest, Runner
@@ -91,9 +92,39 @@ def test_time_off_the_cpu_is_not_the_steps_in_a_free_run():
     assert timing["blocks"]["work"]["overruns"] == 1
 
 
-def test_a_busy_host_does_not_hide_steps_that_are_always_too_slow():
-    timing, _ = timed([110] * 6, False, stolen=[0, 4000, 0, 4000, 4000, 0])
-    assert (timing["overruns_in_a_row"], timing["excused"], timing["step_us"]["max"]) == (6, 0, 110)
+@given(st.lists(st.sampled_from([0, 3, 20, 4000]), min_size=1, max_size=8))
+@example([4000] * 6)
+def test_a_busy_host_does_not_hide_steps_that_are_always_too_slow(stolen):
+    timing, _ = timed([110] * len(stolen), False, stolen=stolen)
+    assert (timing["overruns_in_a_row"], timing["excused"]) == (len(stolen), 0)
+    assert timing["step_us"]["max"] == (113 if 3 in stolen else 110)  # so small a loss is not deducted
+    timing, _ = timed([40] * len(stolen), False, block_budget_s=30e-6, stolen=stolen)
+    assert timing["blocks"]["work"]["overruns_in_a_row"] == len(stolen)
+
+
+def test_a_first_step_that_fits_is_not_failed_by_the_host():
+    timing, _ = timed([90, 10], False, stolen=[4000, 0])
+    assert (timing["overruns"], timing["excused"], timing["step_us"]["max"]) == (0, 1, 90)
+
+
+def test_a_cpu_clock_that_stands_still_excuses_nothing():
+    timing, _ = timed([0] * 4, False, stolen=[10, 400, 10, 400])
+    assert (timing["overruns"], timing["excused"]) == (2, 0)
+
+
+def test_time_lost_before_a_step_is_not_deducted_from_it(monkeypatch):
+    clocks = SimpleNamespace(wall_ns=10**9, cpu_ns=0)
+
+    def read_cpu_clock_and_lose_the_cpu(loop):
+        clocks.wall_ns += 4_000_000
+        return clocks.cpu_ns
+
+    monkeypatch.setattr(budget, "now_ns", lambda loop: clocks.wall_ns)
+    monkeypatch.setattr(budget, "cpu_time_ns", read_cpu_clock_and_lose_the_cpu)
+    loop = SimpleNamespace(mark_wall_ns=0)
+    start_ns = budget.start_step(loop)
+    clocks.cpu_ns += 400_000
+    assert budget._time_off_cpu_ns(loop, start_ns + 400_000) == 0
 
 
 def test_a_free_run_has_no_backlog():
