@@ -19,6 +19,7 @@ ARM_KEYS = (
     *("n", "capacitance", "tolerance", "precharge"),
     *("arm_inductance", "arm_resistance", "ac_inductance", "ac_resistance", "damping_resistance"),
 )
+LOSS_KEYS = ("arm_resistance", "ac_resistance", "damping_resistance", "filter_capacitance")  # the power flow's too
 _ARM_SIGNALS = (
     *("p_ref", "q_ref", "gates", "bypassed", "blocked_by_control", "i_arm", "i_circ", "i_dc", "v_grid"),
     *("v_cap", "v_cap_min", "v_cap_max", "submodule_switching_frequency"),
@@ -65,7 +66,7 @@ class MmcStation(Converter):
         "", "Blocks it too; a controller's `blocked` goes here if the scenario sets `blocked`", default=False
     )
 
-    loss: float = outlet("W", "Power lost by the loss_ coefficients and, on the circuit, in its resistors")
+    loss: float = outlet("W", "Power lost by the loss_ coefficients and in its resistors")
     i_arm: Floats = outlet("A", "Arm currents, from the positive pole to the negative", shape=6)
     i_circ: Floats = outlet("A", "Circulating currents: each leg's current less a third of i_dc", shape=3)
     i_dc: float = outlet("A", "Current from the DC bus into the legs")
@@ -86,6 +87,10 @@ class MmcStation(Converter):
     @property
     def own_controller(self) -> str:
         return "mmc_mpc"
+
+    def damper_admittance(self, frequency_hz: float) -> complex:
+        """The admittance in S of one phase's filter capacitor, with its resistor."""
+        return 1 / complex(self.damping_resistance, -1 / (math.tau * frequency_hz * self.filter_capacitance))
 
     def prepare(self, network: Network) -> None:
         super().prepare(network)

@@ -14,6 +14,7 @@ from plant.network.control_modes import (
 from plant.network.dc_converter import DcConverter
 from plant.network.element import Element, System
 from plant.network.genset import Genset
+from plant.network.mmc import LOSS_KEYS, MmcStation
 from plant.network.model import Network
 from plant.network.passive import NEUTRAL_KEYS, ZERO_SEQUENCE_KEYS, Bus, Line, Load, Shunt, Transformer
 from plant.network.units import FILTER_KEYS, WAVEFORM_KEYS, Bridge, Converter, Unit
@@ -95,6 +96,8 @@ def _load(load: Load, key: str, on_circuit: bool, is_ac: bool) -> str:
 def _is_dynamic(unit: Unit, key: str) -> bool:
     if key == "filter_resistance" and isinstance(unit, DcConverter):
         return False
+    if key in LOSS_KEYS and isinstance(unit, MmcStation):
+        return False
     return key in (*unit.model_fields, *FILTER_KEYS, "dc_capacitance", "wires") or (
         key == "current_limit" and unit.is_ac
     )
@@ -135,7 +138,7 @@ def _bridge(unit: Unit, key: str, driven: Collection[str]) -> str:
         return _GIVEN_VOLTAGES
     if isinstance(unit, Genset):
         if key == "x_zero" and unit.wires == 3:
-            return "without a neutral; remove it, or wires = 3"
+            return "without a neutral; remove it, or give wires = 4"
         if key == "t_q_transient" and unit.x_q_transient == unit.x_q:
             return "without a transient winding on the q axis; give an x_q_transient below x_q"
     return ""

@@ -14,6 +14,7 @@ from gridstep_core.compiler import compile_kernel, jit_is_disabled
 from gridstep_core.fields import Ints
 from gridstep_core.memory import KERNEL, address_of, view
 from plant.network.element import Element, Pole, System
+from plant.network.mmc import MmcStation
 from plant.network.model import Network
 from plant.network.passive import Short, Transformer
 from plant.network.units import Converter
@@ -193,6 +194,12 @@ class Layout:
                 row["is_ac"], row["v_nominal"] = network.system(element) == System.AC, network.nominal_voltage(element)
         for row, unit in zip(self["units"], network.units, strict=True):
             row["energy"], row["dc_bus"] = unit.energy, unit.buses[-1]
+            if isinstance(unit, MmcStation):  # its DC current meets three legs in parallel, each of two arms
+                damper, row["dc_side_resistance"] = (
+                    unit.damper_admittance(network.frequency),
+                    2 * unit.arm_resistance / 3,
+                )
+                row["damper_conductance"], row["damper_susceptance"] = damper.real, damper.imag
 
     def _attach(self, row: Any, element: Any) -> None:
         """A bipolar bus's nodes are its positive pole, its neutral and its negative pole."""

@@ -97,7 +97,8 @@ UNIT = row_type(
     "bus dc_bus plus minus is_ac energy online_seen live column p_mode q_mode branch branch_count "
     "has_filter is_modelled follows_e",
     "v_nominal p_residual q_residual q_floor q_ceiling v_dc_nominal v_seen over_for i_last i_mean "
-    "v_last p_mean zero_until saturated_since saturated_last saturated_at saturated_for",
+    "v_last p_mean zero_until saturated_since saturated_last saturated_at saturated_for "
+    "dc_side_resistance damper_conductance damper_susceptance",
     Battery,
     Solar,
     Wind,
@@ -114,7 +115,8 @@ UNIT = row_type(
 TABLES = "buses nodes lines shunts loads units slots entries factors right x change earlier branches windings models"
 HEADER = row_type(
     "fault started enforce_limits sequential iterations entries_used stale damping shorted dead_buses lost "
-    + "address substeps substep half arcing injecting sagging pulsed stage rows rows_count "
+    + "address substeps substep half arcing injecting injection_changing sagging pulsed has_ideal_loads "
+    + "stage rows rows_count "
     + " ".join(f"{table} {table}_count" for table in TABLES.split()),
     "time period dt span elapsed turn_cosine period_cosine period_sine "
     "frequency f_min f_max base_power load_scale loss v_min_pu v_max_pu",

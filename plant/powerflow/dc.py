@@ -121,6 +121,25 @@ def stamp_unit(net: Any, unit: Any) -> None:
         _add_current(net, source.node, unit.minus, unit.plus, i / v_dc)
 
 
+def _stamp_mmc_resistors(net: Any, unit: Any, v_column: int) -> None:
+    """Add an MMC's loss in its damper, and in its arms from the AC and the DC current. None circulates."""
+    v, v_dc, squared = unit.v, unit.v_dc, unit.v * unit.v
+    p, q = unit.p + unit.damper_conductance * squared, unit.q - unit.damper_susceptance * squared  # of the arms
+    per_square = unit.filter_resistance / squared
+    ac_loss = per_square * (p * p + q * q)
+    # The arms pass p + ac_loss = v_dc i - dc_side_resistance i^2, whose derivative by i is `slope`.
+    slope = math.sqrt(max(v_dc * v_dc - 4.0 * unit.dc_side_resistance * (p + ac_loss), 1e-6 * v_dc * v_dc))
+    i = 2.0 * (p + ac_loss) / (v_dc + slope)
+    loss = v_dc * i - unit.p
+    unit.loss, unit.p_dc, net.loss = unit.loss + loss, unit.p_dc + loss, net.loss + loss
+    _conduct(net, unit.plus, unit.minus, loss / v_dc, unit.p / (v_dc * v_dc) - i / slope)
+    by_p, by_q = (1.0 + 2.0 * per_square * p) / slope, 2.0 * per_square * q / slope
+    by_v = 2.0 * v * (unit.damper_conductance * by_p - unit.damper_susceptance * by_q) - 2.0 * ac_loss / (v * slope)
+    _add_current(net, unit.plus, unit.minus, unit.column, by_p - 1.0 / v_dc)
+    _add_current(net, unit.plus, unit.minus, unit.column + 1, by_q)
+    _add_current(net, unit.plus, unit.minus, v_column, by_v)
+
+
 def stamp_converter(net: Any, unit: Any) -> None:
     """The DC side of an interlinking converter. Stamp its AC side first."""
     buses, x = view(net.buses, net.buses_count, BUS), view(net.x, net.x_count, F64)
@@ -135,6 +154,8 @@ def stamp_converter(net: Any, unit: Any) -> None:
     _add_current(net, unit.plus, unit.minus, row, 1.0 / v + by_log_current * unit.p / square)
     _add_current(net, unit.plus, unit.minus, row + 1, by_log_current * unit.q / square)
     _add_current(net, unit.plus, unit.minus, bus.node + 1, -by_log_current / unit.v)
+    if unit.damper_conductance:
+        _stamp_mmc_resistors(net, unit, bus.node + 1)
     unit.frequency_norm = normalised(unit.frequency, net.f_min, net.f_max)
     unit.voltage_norm = normalised(v, unit.v_dc_min, unit.v_dc_max)
     if not forms_dc_side(unit):

@@ -195,7 +195,7 @@ def _measure(net: Any, row: Any, unit: Any) -> None:
         mark_saturated(net, unit)
     row.counted_for += net.period
     if row.counted_for * net.frequency >= 1.0 - 1e-9:
-        row.submodule_switching_frequency = row.insertions / (6 * row.n * row.counted_for)
+        row.submodule_switching_frequency = unit.live * row.insertions / (6 * row.n * row.counted_for)
         row.insertions, row.counted_for = 0, 0.0
 
 

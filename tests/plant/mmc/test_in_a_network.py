@@ -84,3 +84,20 @@ def test_an_event_or_its_controller_blocks_it_and_it_resumes(target):
     assert np.abs(i[1200:3000]).max() < 0.1  # the DC voltage is above the AC peak, so no diode conducts
     assert np.abs(i[3000:]).max() < 1.5 * np.abs(i[:1000]).max() and np.abs(v / 3000 - 1).max() < 0.15
     assert p[-1000:].mean() == pytest.approx(1.5e7, rel=0.01)
+
+
+def test_offline_no_submodule_switches():
+    events = {"trip": {"at": 0.03, "set": {"unit.online": False}}}
+    (frequency,) = trace(station(0.08, {"p_set": 1.5e7}, events=events), "unit.submodule_switching_frequency")
+    assert frequency[250] > 100 and not frequency[-300:].any()
+
+
+@pytest.mark.parametrize(("p_set", "q_set"), [(1.5e7, 0), (-1.2e7, 8e6), (0, -1e7)])
+def test_the_power_flow_has_the_loss_of_the_circuit(p_set, q_set):
+    mmc = {"p_set": p_set, "q_set": q_set, "ac_resistance": 0.2, "loss_fixed": 2e4}
+    (loss,) = trace(station(0.4, mmc), "unit.loss")
+    steady = station(1e-3, mmc, network={"plant": "quasi_static"})
+    assert not any("resistance" in warning for warning in steady.warnings)
+    flow_loss, total, supplied = (wave[-1] for wave in trace(steady, "unit.loss", "network.loss", "pole.p"))
+    assert flow_loss == pytest.approx(loss[-2000:].mean(), rel=0.01)
+    assert [total, supplied - p_set] == pytest.approx([flow_loss] * 2, rel=1e-6)

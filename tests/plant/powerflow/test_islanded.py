@@ -6,6 +6,7 @@ import pytest
 from gridstep.studies.study import load_study
 from gridstep_core.memory import address_of, call_kernel
 from plant.network.element import System
+from plant.network.mmc import MmcStation
 from plant.network.passive import Line, Load
 from plant.network.units import Control, Converter, Generator, Grid
 from plant.nodal.layout import kernel_address
@@ -96,7 +97,22 @@ def test_the_sequential_method_finds_what_newtons_finds_on_all_equations(seed):
 
 @pytest.mark.parametrize(("system", "seed"), [("hybrid", 0), ("hybrid", 3), ("hybrid", 4), ("bipolar", 0)])
 def test_the_jacobian_is_that_of_finite_differences(system, seed):
-    layout = PowerFlow(random_network(seed, system)).solve().layout
+    compare_with_finite_differences(random_network(seed, system), seed)
+
+
+def test_so_is_that_of_an_mmc_with_large_losses():
+    losses = {"arm_resistance": 0.2, "ac_resistance": 0.1, "filter_capacitance": 5e-4, "loss_quadratic": 0.05}
+    network = network_of(
+        [("ac", 400), ("ac", 400), ("dc", 800), ("dc", 800)],
+        *(Generator("island", 0, rating=2e5, control="droop"), Line("tie", 0, 1, resistance=0.05, inductance=3e-4)),
+        MmcStation("unit", 1, 2, rating=1e5, n=4, control="dc_slack", q_set=3e4, **losses),
+        *(Line("cable", 2, 3, resistance=0.2), Load("drive", 3, power=6e4)),
+    )
+    compare_with_finite_differences(network, 0)
+
+
+def compare_with_finite_differences(network, seed):
+    layout = PowerFlow(network).solve().layout
     size, x = layout.size, layout["x"]
 
     def residuals(column, change):
