@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -43,6 +43,7 @@ class Draft:
     unrecorded: set[str] = field(default_factory=set)  # outlets that are recorded only on request
     tunable: list[str] = field(default_factory=list)  # what a script or the scope may change
     substeps: int = 1  # steps of the loop in each of the scenario's; only the network takes them all
+    why_no_signal: Callable[[str], str] | None = None  # a reason for a missing NAME.FIELD, if it is no misspelling
 
     def tables(self, section: str) -> Iterator[tuple[str, dict[str, Any]]]:
         """The named tables of a section."""
@@ -72,6 +73,8 @@ class Draft:
         name, _ = split_reference(reference)
         owner, _, field_name = name.partition(".")
         if owner not in self.broken:
+            if name not in self.assembly.signals and self.why_no_signal and (reason := self.why_no_signal(name)):
+                raise InputError(f"there is no signal '{name}': {reason}")
             return self.assembly.signal(reference)
         fields = self.broken[owner]
         if fields is None or field_name in fields:

@@ -2,21 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import TYPE_CHECKING
-
-import numpy as np
 
 from controller.agents.monitor import GroupMonitor
 from gridstep.scenario.draft import Draft
 from gridstep.scenario.extensions import Extension
-from gridstep.scenario.network.commands import (
-    partial_commands,
-    refuse_partial_commands,
-    refuse_partial_mmc_commands,
-    tunable_warnings,
-)
+from gridstep.scenario.network.commands import partial_commands, refuse_partial_commands, tunable_warnings
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.drivers import dead_source_notes, declare_drivers
+from gridstep.scenario.network.extremes import cuts_ac_currents, largest_settings, switch_states
 from gridstep.scenario.network.gaps import gap_warnings
 from gridstep.scenario.network.protection import protection_warnings, synchroniser_notes
 from gridstep.scenario.network.reader import NetworkReader
@@ -27,14 +22,13 @@ from gridstep.scenario.network.written import (
     run_warnings,
     scheduled_fields,
     stated_fields,
+    why_no_waveform,
 )
 from gridstep_core.errors import located
-from gridstep_core.fields import Floats
 from gridstep_core.signals import Signal, split_reference
 from plant.circuit.fidelity import fidelity_warnings
 from plant.circuit.plant import Circuit
 from plant.communication.messages import MessageNetwork
-from plant.network.element import Element
 from plant.network.model import Network
 from plant.network.passive import Bus, Load
 from plant.network.units import BRIDGE_COMMANDS, Unit
@@ -74,7 +68,7 @@ class NetworkSections(Extension):
             self._controls.add_tables()
             if self._reader.settings.plant == "circuit":
                 self._controls.add_primaries()
-                refuse_partial_mmc_commands(draft, self.network, self._controls.driven)
+                refuse_partial_commands(draft, self.network, self._controls.driven)
             return
         if not self._reader.has_all_names:  # every mention of an element would be a false alarm
             draft.problems.raise_any()
@@ -107,8 +101,8 @@ class NetworkSections(Extension):
         self._commanded = {*self._reader.sources, *scheduled} - partial_commands(draft.document, network)
         self._commanded |= {f"{unit.name}.{key}" for unit in network.units for key in unit.given}
         refuse_absent_inlets(draft, network, self._written, plant.has_waveforms)
-        if plant.has_waveforms:
-            refuse_partial_commands(draft, network)
+        if not plant.has_waveforms:
+            draft.why_no_signal = partial(why_no_waveform, network)
         draft.unrecorded.add("network.dead_buses")
         for element in network.elements.values():
             kept = next((keys for family, keys in _RECORDED.items() if isinstance(element, family)), ())
@@ -135,18 +129,10 @@ class NetworkSections(Extension):
         scenario.warnings += run_warnings(self.draft, plant.network, self._written, plant.has_waveforms)
         if not isinstance(plant, Circuit):
             return
-        peaks: dict[str, Floats] = {}
         declare_drivers(assembly, plant)
-        for track in assembly.schedule.tracks:
-            name, index = split_reference(track.target.name)
-            peak = peaks.setdefault(name, np.abs(np.array(assembly.signals[name].data, float, ndmin=1)))
-            peak[index or 0] = max(peak[index or 0], np.abs(track.values).max(initial=0))
-
-        def largest(element: Element, key: str) -> Floats:
-            now = np.abs(assembly.signals[f"{element.name}.{key}"].data)
-            return peaks.get(f"{element.name}.{key}", now).reshape(np.shape(now))
-
-        scenario.warnings += fidelity_warnings(plant.network, plant.dt / plant.substeps, largest)
+        largest, states = largest_settings(assembly), switch_states(assembly, plant.network)
+        cuts_ac = cuts_ac_currents(assembly, plant.network)
+        scenario.warnings += fidelity_warnings(plant.network, plant.dt / plant.substeps, largest, states, cuts_ac)
         scenario.warnings += gap_warnings(assembly, plant.network, scenario.step_count)
         scenario.warnings += protection_warnings(assembly, plant.network)
         scenario.warnings += tunable_warnings(self.draft.document, plant.network)

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from plant.circuit.dc_stability import Largest, instability_warnings
-from plant.circuit.resonances import Rings, find_rings, harmonic_error, unresolved_resonances
+from plant.circuit.resonances import Rings, find_rings, harmonic_error, ringing_cables, unresolved_resonances
 from plant.network.element import System
-from plant.network.model import Network
+from plant.network.model import Network, OpenSwitches
 from plant.network.passive import Line, Phases, Short, Transformer
 from plant.network.units import Grid
 
@@ -18,11 +18,14 @@ _MOST_SHARES = {"magnitude": 3.0, "harmonics": 1.0}  # a larger value was probab
 _MOST_ERROR, _MOST_FACTOR = 0.05, 100  # of a harmonic; of the substeps that are advised
 
 
-def fidelity_warnings(network: Network, dt: float, largest: Largest) -> Iterator[str]:
-    """`dt` is one substep."""
+def fidelity_warnings(
+    network: Network, dt: float, largest: Largest, states: list[OpenSwitches], cuts_ac: bool
+) -> Iterator[str]:
+    """`dt` is one substep, and `states` begins with that of the start."""
     with np.errstate(all="ignore"):
-        rings = find_rings(network, dt, lambda switch: bool(largest(switch, "closed")))
-        dynamics = [*unresolved_resonances(rings, dt), *instability_warnings(network, dt, largest)]
+        rings = find_rings(network, dt, states)
+        dynamics = [*unresolved_resonances(rings, dt), *ringing_cables(network, rings, dt, cuts_ac)]
+        dynamics += instability_warnings(network, dt, largest, states)
     yield from dynamics
     yield from _ideal_return_paths(network)
     for grid in network.all(Grid):

@@ -24,6 +24,8 @@ def advance(net: Any) -> None:
         net.substep = substep
         if substep == 0 or net.arcing:
             operate_switches(net)
+            if net.stale and net.has_ideal_loads:
+                loads.find_buffers(net)
         _begin_with_loads(net, net.damping != 0, True)  # this stands unless the matrix or the rule changes
         if net.stale and not net.fault:
             _factorise(net)

@@ -15,11 +15,14 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from gridstep_core.block import unchecked
 from gridstep_core.memory import F64, view
-from plant.circuit.branches import stamp_conductance
+from plant.circuit.branches import BRANCH, stamp_conductance
 from plant.nodal.devices import raised
-from plant.nodal.tables import BUS, CODE_STEP, LOAD, Failure
+from plant.nodal.islands import join, root
+from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, Failure
 
 LOWEST_PU = 0.7  # below this, every load is a constant impedance
 RIDE_THROUGH_S = 0.3
@@ -79,6 +82,26 @@ def _take_tangent(net: Any, load: Any) -> bool:
     is_jump = abs(demand - load.demand_seen) > _JUMP * abs(load.demand_seen)
     net.stale, net.damping, load.demand_seen = net.stale | is_jump, net.damping | is_jump, demand
     return True
+
+
+def find_buffers(net: Any) -> None:
+    """Give each load C / dt of the capacitors that both its terminals now reach through no inductance."""
+    nodes, branches = view(net.nodes, net.nodes_count, NODE), view(net.branches, net.branches_count, BRANCH)
+    lines, loads = view(net.lines, net.lines_count, LINE), view(net.loads, net.loads_count, LOAD)
+    buffers = view(net.right, net.right_count, F64)  # free until the step fills it
+    for k in range(len(nodes)):
+        nodes[k].parent, buffers[k] = k, 0.0
+    for k in range(len(lines)):
+        for index in range(lines[k].branch, lines[k].branch + lines[k].branch_count):
+            if branches[index].closed and branches[index].by_u == 0.0:  # a resistor
+                join(nodes, np.int64(branches[index].a), np.int64(branches[index].b))  # type: ignore[arg-type]
+    for k in range(len(branches)):
+        if branches[k].closed and branches[k].by_i == -1.0:  # a capacitor
+            for node in (branches[k].a, branches[k].b):
+                buffers[root(nodes, np.int64(node))] += 0.5 * branches[k].g  # type: ignore[arg-type]
+    buffers[len(nodes) - 1] = math.inf  # earth
+    for k in range(len(loads)):
+        loads[k].buffer = min(buffers[root(nodes, loads[k].plus)], buffers[root(nodes, loads[k].minus)])
 
 
 @unchecked

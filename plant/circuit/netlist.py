@@ -14,7 +14,6 @@ from plant.circuit.branches import BRANCH, WINDING, WINDING_NODES
 from plant.circuit.loads import adapt
 from plant.circuit.meters import FREQUENCY_FILTER_CYCLES
 from plant.circuit.models.base import MODEL_ENTRY, Site, load_model
-from plant.circuit.resonances import nearby_capacitances
 from plant.circuit.sources import PEAK
 from plant.network.completion import SWITCH_RESISTANCE_PU
 from plant.network.element import System
@@ -203,7 +202,7 @@ class Netlist:
             model.build(self, site, self.layout[name][self.layout.model_places[unit.name][name]])
 
     def _start_loads(self) -> None:
-        header, capacitance = self.layout.header, nearby_capacitances(self.network)
+        header = self.layout.header
         for row, solved in zip(self.layout["loads"].view(np.recarray), self._flow.layout["loads"], strict=True):
             plus, bus = row.plus, self.layout["buses"][row.bus]
             v = abs(self.v[plus]) / PEAK if row.is_ac else (self.v[plus] - self.v[row.minus]).real
@@ -212,7 +211,7 @@ class Netlist:
             if row.is_ac:
                 row.by_phase = np.ptp(row.shares) > 0 and not row.p_exponent == row.q_exponent == 2
             elif not row.response:
-                row.is_ideal, row.buffer = True, capacitance[row.bus] / self.dt
+                row.is_ideal = header.has_ideal_loads = True
                 row.demand_seen = row.power * row.served * row.online
             row.sense = math.copysign(1, row.reactive_power)
             adapt(header, row, bus["frequency"])

@@ -4,70 +4,45 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from gridstep_core.fields import Floats
 from gridstep_core.units import format_quantity
 from plant.network.control_modes import Control
-from plant.network.element import Element
+from plant.network.element import Element, System
 from plant.network.genset import Genset
-from plant.network.model import Network, components
+from plant.network.model import Network, OpenSwitches
 from plant.network.passive import Line, Shunt
 from plant.network.units import Unit
 
-IsClosed = Callable[[Line | Shunt], bool]
 Rings = dict[Element, list[complex]]  # the eigenvalues, in 1/s, of the modes of each element's capacitor
 
 _LEAST_DRIVE = 0.04  # the share of a step of the bridge's voltage that reaches its capacitor's resonance
 _TINY = 1e-9
 _NEAREST_BUSES = 16  # a fast ring stays near its capacitor
+_MOST_CABLE_ENDS = 32  # that are examined: a feeder may have thousands, and one warning serves them all
+# Speeds of a cable's ring, as omega * dt. The damping after a jump leaves 4 / speed^2 of a step of voltage. Of a
+# current that is cut, it leaves a ring that falls only as 1 / speed. Beyond these limits, either is under 1 %.
+_FASTEST_AFTER_A_STEP, _FASTEST_AFTER_A_CUT = 20.0, 1000.0
+_WORST_CABLE_RING = 10.0
 
 
-def capacitances(network: Network, is_closed: IsClosed = lambda _: True) -> tuple[Floats, dict[int, Element]]:
-    """The capacitance at each bus, and for those with a capacitor of their own, an element that has it."""
-    total, owners = np.zeros(len(network.buses)), {}
-    parts: list[tuple[Element, int, float]] = [(s, s.bus, s.capacitance) for s in filter(is_closed, network.shunts)]
-    for unit in network.units:
-        if unit.has_bridge:
-            parts.append((unit, unit.bus, unit.filter_capacitance))
-        parts += [(unit, bus, getattr(unit, "dc_capacitance", 0.0)) for bus in unit.buses[1:]]
-    for element, bus, capacitance in parts:
-        total[bus] += capacitance
-        if capacitance:
-            owners[bus] = element
-    for line in filter(is_closed, network.lines):
-        total[list(line.buses)] += line.capacitance / 2
-    return total, owners
-
-
-def nearby_capacitances(network: Network) -> Floats:
-    """The capacitance at each bus, with that which closed breakers and lines without inductance join to it."""
-    total, _ = capacitances(network)
-    direct = (line.buses for line in network.lines if line.closed and not line.inductance)
-    for buses in components(len(network.buses), direct):
-        total[list(buses)] = total[list(buses)].sum()
-    return total
-
-
-def find_rings(network: Network, dt: float, ever_closed: IsClosed) -> Rings:
-    """Find each capacitor's modes: with the switches as they start, and with all closed that ever are."""
-    states: list[IsClosed] = [lambda switch: bool(switch.closed)]
-    switches: list[Line | Shunt] = [*network.lines, *network.shunts]
-    if any(not switch.closed and ever_closed(switch) for switch in switches):
-        states.append(ever_closed)
+def find_rings(network: Network, dt: float, states: list[OpenSwitches]) -> Rings:
+    """Find each capacitor's modes, in each state of the switches."""
     rings: Rings = defaultdict(list)
-    for is_closed in states:
-        phase = _OnePhase(network, is_closed)
-        for bus, element in phase.owners.items():
-            rings[element] += phase.rings(bus, dt)
+    for opened in states:
+        phase = _OnePhase(network, opened)
+        for bus in (*phase.capacitors, *phase.suspect_cable_ends(dt)):
+            rings[phase.capacitors.get(bus) or phase.cable_at(bus)] += phase.rings(bus, dt)
     return rings
 
 
 def unresolved_resonances(rings: Rings, dt: float) -> Iterator[str]:
     """Warn of each ring above a quarter of the step rate, which appears 15 % or more too low. `dt` is one substep."""
     for element, modes in rings.items():
+        if isinstance(element, Line):
+            continue
         omega = max((mode.imag for mode in modes), default=0.0)
         ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
         if omega * dt > math.pi:
@@ -80,6 +55,32 @@ def unresolved_resonances(rings: Rings, dt: float) -> Iterator[str]:
         yield (
             f"{element.where}: its capacitor resonates at about {ring}, {effect}. Make network.substeps "
             f"{math.ceil(2 * omega * dt)} times as large, shorten run.step, or enlarge the filter."
+        )
+
+
+def ringing_cables(network: Network, rings: Rings, dt: float, cuts_ac: bool) -> Iterator[str]:
+    """Warn once of the lines that ring from step to step. `cuts_ac` says that an AC current may stop before its zero.
+
+    A pi section only roughly has its cable's resonance, so a ring that merely appears too low gets no warning.
+    """
+
+    def fastest(cable: Line) -> float:
+        return _FASTEST_AFTER_A_CUT if cuts_ac or network.system(cable) != System.AC else _FASTEST_AFTER_A_STEP
+
+    found = [
+        (mode.imag, cable)
+        for cable, modes in rings.items()
+        for mode in modes
+        if isinstance(cable, Line) and math.pi < mode.imag * dt < fastest(cable)
+    ]
+    if found:
+        omega, cable = max(found, key=lambda ring: ring[0])
+        ring, half = format_quantity(omega / math.tau, "Hz"), format_quantity(0.5 / dt, "Hz")
+        others = " Other lines do so too." * any(other is not cable for _, other in found)
+        yield (
+            f"{cable.where}: its capacitance resonates at about {ring}, above half the step rate, {half}, so it would "
+            f"ring from step to step where no load damps it.{others} Make network.substeps {math.ceil(2 * omega * dt)} "
+            "times as large, shorten run.step, or leave out the capacitance of short lines."
         )
 
 
@@ -97,25 +98,50 @@ def harmonic_error(rings: Rings, omega: float, dt: float) -> float:
 class _OnePhase:
     """One phase of the circuit with its sources shorted, and without its loads, whose damping may be switched off."""
 
-    def __init__(self, network: Network, is_closed: IsClosed) -> None:
+    def __init__(self, network: Network, opened: OpenSwitches) -> None:
         self._network = network
-        self._capacitance, self.owners = capacitances(network, is_closed)
-        self._held = {unit.bus for unit in network.units if unit.control == Control.SLACK}
+        self._capacitance = np.zeros(len(network.buses))
+        self.capacitors: dict[int, Element] = {}  # for each bus with a capacitor that is no line's, one of its owners
+        self._held: set[int] = set()
         self._lines: dict[int, list[Line]] = defaultdict(list)
         self._to_earth: dict[int, list[tuple[float, float]]] = defaultdict(list)  # resistance and inductance
-        for line in filter(is_closed, network.lines):
-            for bus in line.buses:
+        for line in (line for line in network.lines if line not in opened):
+            for bus, ratio in zip(line.buses, (abs(network.turns_ratio(line)), 1.0), strict=True):
                 self._lines[bus].append(line)
-        for shunt in filter(is_closed, network.shunts):
+                self._capacitance[bus] += line.capacitance / 2 / ratio**2
+        for shunt in (shunt for shunt in network.shunts if shunt not in opened):
             parts = ((shunt.resistance, 0.0), (0.0, shunt.inductance))
             self._to_earth[shunt.bus] += [part for part in parts if math.isfinite(sum(part))]
-        for unit in network.units:
-            if unit.has_bridge:
+            self._add_capacitor(shunt, shunt.bus, shunt.capacitance)
+        for unit in (unit for unit in network.units if unit not in opened):
+            if unit.control == Control.SLACK:
+                self._held.add(unit.bus)
+            elif unit.has_bridge:
                 self._to_earth[unit.bus].append((unit.filter_resistance, unit.filter_inductance))
+                self._add_capacitor(unit, unit.bus, unit.filter_capacitance)
             elif isinstance(unit, Genset):
                 base = network.nominal_voltage(unit) ** 2 / unit.rating
                 inductance = unit.x_subtransient * base / (math.tau * network.frequency)
                 self._to_earth[unit.bus].append((unit.r_stator * base, inductance))
+            self._add_capacitor(unit, unit.buses[-1], getattr(unit, "dc_capacitance", 0.0))
+
+    def _add_capacitor(self, owner: Element, bus: int, capacitance: float) -> None:
+        if capacitance:
+            self._capacitance[bus] += capacitance
+            self.capacitors[bus] = owner
+
+    def cable_at(self, bus: int) -> Line:
+        return max(self._lines[bus], key=lambda line: line.capacitance)
+
+    def suspect_cable_ends(self, dt: float) -> list[int]:
+        """Return the buses that have only their lines' capacitance, or those of them that are likeliest to ring."""
+
+        def mismatch(bus: int) -> float:
+            stiffness = sum(1 / line.inductance for line in self._lines[bus] if line.inductance)
+            return abs(math.log(_TINY + dt * math.sqrt(stiffness / self._capacitance[bus]) / _WORST_CABLE_RING))
+
+        ends = set(np.flatnonzero(self._capacitance).tolist()) - self.capacitors.keys() - self._held
+        return sorted(sorted(ends), key=mismatch)[:_MOST_CABLE_ENDS]
 
     def rings(self, bus: int, dt: float) -> list[complex]:
         """Return the eigenvalues of the oscillations that store most of their energy at this bus."""
@@ -125,7 +151,7 @@ class _OnePhase:
         rates, shapes = self._modes(buses, dt)
         energy = self._capacitance[buses, None] * np.abs(shapes) ** 2
         rings = (rates.imag > -rates.real) & (energy[0] >= 0.99 * energy.max(axis=0))
-        if isinstance(owner := self.owners[bus], Unit) and owner.bus == bus:
+        if isinstance(owner := self.capacitors.get(bus), Unit) and owner.bus == bus:
             # A bridge hardly excites the ring between its capacitor and a short cable.
             rings &= np.abs(rates) ** 2 * self._capacitance[bus] * owner.filter_inductance * _LEAST_DRIVE < 1
         return list(map(complex, rates[rings]))

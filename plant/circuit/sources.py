@@ -40,6 +40,34 @@ def watch_sources(net: Any) -> None:
                 net.sagging |= unit.live and unit.follows_e & ALL_PHASES != 0
             net.damping |= int(abs(voltage - unit.v_seen) > JUMP_PU * unit.v_nominal)
             unit.v_seen = voltage
+    if net.injecting:
+        _watch_injections(net)
+
+
+@unchecked
+def _watch_injections(net: Any) -> None:
+    """Damp where injected currents begin or cease to change, as a bus with only inductors would ring for good."""
+    buses, before = view(net.buses, net.buses_count, BUS), view(net.change, net.change_count, F64)
+    is_changing = 0
+    for k in range(len(buses)):
+        for conductor in range(1 if buses[k].type == System.DC else 3):
+            is_changing |= int(buses[k].i_injected[conductor] != before[buses[k].node + conductor])
+    net.damping |= int(is_changing != net.injection_changing)
+    net.injection_changing = is_changing
+
+
+@unchecked
+def _inject_currents(net: Any) -> None:
+    """Each goes in a straight line from its value at the end of the last period, which the table `change` keeps."""
+    buses, before = view(net.buses, net.buses_count, BUS), view(net.change, net.change_count, F64)
+    right, to_go = view(net.right, net.right_count, F64), 1.0 - net.elapsed / net.period
+    is_last = to_go * net.period < 0.5 * net.span
+    for k in range(len(buses)):
+        for conductor in range(1 if buses[k].type == System.DC else 3):
+            node, current = buses[k].node + conductor, buses[k].i_injected[conductor]
+            if is_last:
+                before[node] = current
+            right[node] += current + to_go * (before[node] - current)
 
 
 @unchecked
@@ -53,10 +81,9 @@ def _watch_for_zeros(net: Any, unit: Any) -> None:
 @unchecked
 def drive_sources(net: Any, half: bool) -> None:
     units, branches = view(net.units, net.units_count, UNIT), view(net.branches, net.branches_count, BRANCH)
-    right, buses = view(net.right, net.right_count, F64), view(net.buses, net.buses_count, BUS)
-    for k in range(len(buses) * net.injecting):
-        for conductor in range(1 if buses[k].type == System.DC else 3):
-            right[buses[k].node + conductor] += buses[k].i_injected[conductor]
+    right = view(net.right, net.right_count, F64)
+    if net.injecting:
+        _inject_currents(net)
     for k in range(len(units)):
         unit = units[k]
         if unit.is_modelled:

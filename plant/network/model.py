@@ -29,6 +29,7 @@ def _element_class(place: str) -> type[Element]:
 ELEMENTS = tuple(map(_element_class, SECTIONS.values()))
 MAX_BUSES = 100_000
 
+OpenSwitches = frozenset[Element]  # the lines and shunts that are open, and the units that are offline
 _Element = TypeVar("_Element", bound=Element)
 
 
@@ -112,6 +113,11 @@ class Network:
     def system(self, element: Element) -> System:
         """The type of the element's first bus. So an interlinking converter counts as AC."""
         return self.buses[element.bus].type
+
+    def switches(self) -> dict[str, Element]:
+        """The lines, shunts and units, each by the signal that connects it."""
+        closed: dict[str, Element] = {f"{element.name}.closed": element for element in (*self.lines, *self.shunts)}
+        return closed | {f"{unit.name}.online": unit for unit in self.units}
 
     def poles(self, element: Any, terminal: int = 0) -> int:
         """2 for an element across both poles of a bipolar bus, else 1."""

@@ -33,7 +33,10 @@ class Bus(Element):
     v_start: float = param("V", "Voltage from which the power flow iterates", default=AUTO, gt=0)
     angle_start: float = param("rad", "Angle from which the power flow iterates", default=AUTO)
     i_injected: Floats = setting(
-        "A", "Current fed into each conductor at the end of the step; a DC bus uses the first", default=0.0, shape=3
+        "A",
+        "Current fed into each conductor, reached by a ramp over the step; a DC bus uses the first",
+        default=0.0,
+        shape=3,
     )
 
     v: float = outlet("V", "Bus voltage; if bipolar, the mean of both poles")

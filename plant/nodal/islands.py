@@ -16,16 +16,16 @@ from plant.network.element import System
 from plant.nodal.tables import BUS, CODE_STEP, LINE, LOAD, NODE, UNIT, Failure
 
 
-def _root(nodes: Any, node: int) -> int:
+def root(nodes: Any, node: int) -> int:
     while nodes[node].parent != node:
         nodes[node].parent = nodes[nodes[node].parent].parent
         node = nodes[node].parent
     return node
 
 
-def _join(nodes: Any, first: int, second: int) -> bool:
+def join(nodes: Any, first: int, second: int) -> bool:
     """The higher number becomes the root. So earth stays one, and another root is eliminated last of its island."""
-    first, second = _root(nodes, first), _root(nodes, second)
+    first, second = root(nodes, first), root(nodes, second)
     nodes[min(first, second)].parent = max(first, second)
     return first != second
 
@@ -45,18 +45,18 @@ def find_islands(net: Any) -> None:
         start, end = buses[lines[k].start], buses[lines[k].end]
         if lines[k].closed:
             for conductor in range(3 if start.type == System.BIPOLAR else 1):
-                _join(nodes, start.node + conductor, end.node + conductor)
+                join(nodes, start.node + conductor, end.node + conductor)
     for k in range(len(buses)):
-        buses[k].island, buses[k].slack, buses[k].datum = nodes[_root(nodes, buses[k].node)].bus, -1, -1
+        buses[k].island, buses[k].slack, buses[k].datum = nodes[root(nodes, buses[k].node)].bus, -1, -1
     for by_default in range(2):  # a neutral that has lost its earth is measured from its first bus
         for k in range(len(buses)):
             if buses[k].type == System.BIPOLAR and (buses[k].grounded or by_default == 1):
-                joined = _join(nodes, buses[k].node + 1, earth)
+                joined = join(nodes, buses[k].node + 1, earth)
                 nodes[buses[k].node + 1].pinned |= int(joined or buses[k].grounded)
     while _form(buses, nodes, units):
         pass
     for k in range(len(nodes)):
-        nodes[k].live = int(_root(nodes, k) == earth)
+        nodes[k].live = int(root(nodes, k) == earth)
     for k in range(len(loads)):
         loads[k].live = nodes[loads[k].plus].live & nodes[loads[k].minus].live
     for k in range(len(units)):
@@ -100,10 +100,10 @@ def _form(buses: Any, nodes: Any, units: Any) -> bool:
         if not unit.online:
             continue
         if unit.energy == Energy.CONVERTER:
-            if control == Control.AC_SLACK and _root(nodes, unit.plus) == _root(nodes, unit.minus) == earth:
-                changed |= _join(nodes, ac_node, earth)
-            elif forms_dc_side(unit) and _root(nodes, ac_node) == earth:
-                changed |= _join(nodes, unit.plus, unit.minus)
-        elif forms_grid(unit) and (unit.energy != Energy.DC_BUS or _root(nodes, buses[unit.dc_bus].node) == earth):
-            changed |= _join(nodes, unit.plus, unit.minus)
+            if control == Control.AC_SLACK and root(nodes, unit.plus) == root(nodes, unit.minus) == earth:
+                changed |= join(nodes, ac_node, earth)
+            elif forms_dc_side(unit) and root(nodes, ac_node) == earth:
+                changed |= join(nodes, unit.plus, unit.minus)
+        elif forms_grid(unit) and (unit.energy != Energy.DC_BUS or root(nodes, buses[unit.dc_bus].node) == earth):
+            changed |= join(nodes, unit.plus, unit.minus)
     return changed

@@ -207,3 +207,9 @@ def test_an_event_on_an_inlet_that_is_not_there_is_refused_with_the_reason(plant
     tables = tables_with(section, table, plant) | {"events": {"e": {"at": 0, "set": {f"it.{key}": 1}}}}
     with pytest.raises(InputError, match=message):
         scenario_of(0.01, **tables)
+
+
+@pytest.mark.parametrize(("signal", "message"), [("ac.v_abc", 'use plant = "circuit"'), ("ac.v_mx", "Did you mean")])
+def test_a_waveform_that_the_quasi_static_plant_lacks_is_refused_with_the_reason(signal, message):
+    with pytest.raises(InputError, match=message):
+        scenario_of(0.01, **tables_with("generators", AC, "quasi_static"), record={"signals": [signal]})

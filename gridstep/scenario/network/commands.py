@@ -40,20 +40,6 @@ def partial_commands(document: Document, network: Network) -> set[str]:
     return {name for name, remaining in unset.items() if remaining.any()}
 
 
-def refuse_partial_mmc_commands(draft: Draft, network: Network, controlled: Collection[str]) -> None:
-    """An MMC's controllers cannot share an inlet with an event either. `controlled` has those that they drive."""
-    for name in sorted(partial_commands(draft.document, network).intersection(controlled)):
-        element, _, key = name.partition(".")
-        if key in _MMC_CURES:
-            draft.problems.add(
-                f"{network.elements[element].where}: {key}",
-                f"it is set only {'in part or ' * (key == 'gates')}after the start, but the unit's controller drives "
-                f"it, and does so for the whole run or not at all. {_MMC_CURES[key]}. To run without that controller, "
-                f"give {key} a first value.",
-            )
-            draft.broken[element] = None
-
-
 def tunable_warnings(document: Document, network: Network) -> Iterator[str]:
     """Making a controller's inlet tunable leaves the controller out, even if no script ever sets it."""
     from_start = {
@@ -69,26 +55,32 @@ def tunable_warnings(document: Document, network: Network) -> Iterator[str]:
             )
 
 
-def refuse_partial_commands(draft: Draft, network: Network) -> None:
-    """A primary controller and an event cannot share the one inlet that the controller drives."""
-    for name in sorted(partial_commands(draft.document, network) & draft.assembly.signals.keys()):
+def refuse_partial_commands(draft: Draft, network: Network, controlled: Collection[str]) -> None:
+    """A controller and an event cannot share the inlet that the controller drives. `controlled` has those inlets."""
+    for name in sorted(partial_commands(draft.document, network).intersection(controlled)):
         command = _command(network, name)
         assert command
         unit, key = command
-        if key in _MMC_CURES or not _is_controllers_inlet(unit, key):
-            continue
-        cure = f"Set {key} from 0 s on, to run without that controller"
-        if isinstance(unit, DcConverter):
-            cure = 'Give duty a first value, to run without that controller, or set "blocked" or a set-point'
-        elif unit.has_bridge:
-            duty, rails = key.replace("e", "duty", 1), "" if unit.has_modulator else ", on a bridge with DC rails"
-            cure += f". To take over from it at some time or in one phase, set {duty}{rails}"
-        draft.problems.add(
-            f"{unit.where}: {key}",
-            f"it is set only {'in some phases or ' * unit.is_ac}after the start, but the unit's primary controller "
-            f"drives the bridge, and does so for the whole run or not at all. {cure}.",
-        )
-        draft.broken[unit.name] = None
+        if _is_controllers_inlet(unit, key):
+            in_part = {"gates": "in part or ", "e_abc": "in some phases or "}.get(key, "")
+            draft.problems.add(
+                f"{unit.where}: {key}",
+                f"it is set only {in_part}after the start, but the unit's controller drives it, and does so for the "
+                f"whole run or not at all. {_cure(unit, key)}.",
+            )
+            draft.broken[unit.name] = None
+
+
+def _cure(unit: Unit, key: str) -> str:
+    if key in _MMC_CURES:
+        return f"{_MMC_CURES[key]}. To run without that controller, give {key} a first value"
+    if isinstance(unit, DcConverter):
+        return 'Give duty a first value, to run without that controller, or set "blocked" or a set-point'
+    duty, rails = key.replace("e", "duty", 1), "" if unit.has_modulator else ", on a bridge with DC rails"
+    return (
+        f"Set {key} from 0 s on, to run without that controller. "
+        f"To take over from it at some time or in one phase, set {duty}{rails}"
+    )
 
 
 def _is_controllers_inlet(unit: Unit, key: str) -> bool:

@@ -53,6 +53,15 @@ def refuse_absent_inlets(draft: Draft, network: Network, references: list[str], 
         draft.broken[name] = None
 
 
+def why_no_waveform(network: Network, signal: str) -> str:
+    """Say why the quasi-static plant lacks a signal, or return "" if the circuit has no such signal either."""
+    name, _, key = signal.partition(".")
+    element = network.elements.get(name)
+    if element and key in (*element.circuit_only, *element.model_fields) and key in element.fields:
+        return why_absent(element, False) if element.applies(key, network.system(element)) else ""
+    return ""
+
+
 def run_warnings(draft: Draft, network: Network, references: list[str], on_circuit: bool) -> list[str]:
     """Warn of those `references` that neither the plant nor a block uses. Call it when all wires exist."""
     tasks = draft.assembly.tasks

@@ -192,6 +192,17 @@ def test_a_filter_that_resonates_above_half_the_step_rate_is_warned_of():
     assert not site(0.01, generators={"unit": unit}, shunts={}, network={"voltage": 400, "substeps": 13}).warnings
 
 
+@pytest.mark.parametrize("substeps", [1, 4])
+@pytest.mark.parametrize("ramp", [0, 1e-3])
+def test_a_change_of_an_injected_current_leaves_no_ringing_behind_an_inductor(ramp, substeps):
+    tables = {"network": {"type": "dc", "voltage": 400, "substeps": substeps}, "shunts": {}}
+    tables["lines"] = {"feeder": line("a", "b", 0.1, 3e-4)}
+    (v,) = trace(site(0.004, [(1e-3, ramp, {"b.i_injected[0]": 10})], **tables), "b.v")
+    assert v[22 if ramp else 12 :] == pytest.approx(400 + 0.1 * 10, abs=1e-3)
+    if ramp:
+        assert v[15] == pytest.approx(400 + 0.1 * 4 + 3e-4 * 10 / ramp, abs=1e-3)
+
+
 def test_a_current_may_be_injected_into_a_bus():
     tables = {"network": {"type": "dc", "voltage": 400}, "lines": {"feeder": line("a", "b", 16)}}
     (v,) = trace(site(0.001, [(5e-4, 0, {"b.i_injected[0]": 2})], **tables), "b.v")
