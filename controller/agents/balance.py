@@ -22,6 +22,7 @@ MISMATCH, DEMAND_CHANGE, UP_RESERVE, DOWN_RESERVE, SHEDDABLE, SHED = 0, 2, 4, 6,
 FORMING_UNITS, REPORT_SIZE = 12, 13
 GENERATE, SHED_MORE, RESIDUAL, SHORTFALL = 0, 2, 4, 5  # a command, whose first two are for P and then for Q
 WIDTH = PAYLOAD + REPORT_SIZE
+_NEARLY_ALL = 0.8  # of the sheddable demand; at a low voltage, loads take less than they announce
 
 
 class Balancer(TreeAgent, ReactiveShedder):
@@ -170,7 +171,9 @@ class Balancer(TreeAgent, ReactiveShedder):
         report, command = self.subtree_report, self.command
         mismatch, active = report[MISMATCH + Q], abs(command[GENERATE + P]) + abs(command[SHED_MORE + P])
         lack, change = mismatch - report[UP_RESERVE + Q], report[DEMAND_CHANGE + Q]
-        step = self.reactive_shedding(lack, report[SHED + Q], report[SHEDDABLE + Q], active, change)
+        footroom = report[MISMATCH + P] + report[DOWN_RESERVE + P]
+        footroom = footroom + report[SHED + P] if footroom < _NEARLY_ALL * report[SHEDDABLE + P] else LARGE
+        step = self.reactive_shedding(lack, report[SHED + Q], report[SHEDDABLE + Q], active, change, footroom)
         command[SHED_MORE + Q] = step
         command[GENERATE + Q] = clamp(mismatch - min(step, 0.0), -report[DOWN_RESERVE + Q], report[UP_RESERVE + Q])
         if step != 0.0:

@@ -8,11 +8,13 @@ from controller.agents.convergence import BROKEN_LIMIT, UNSOLVED
 from controller.agents.limits import GridLimits
 from gridstep_core.block import Block
 from gridstep_core.fields import Bools, Floats, added, inlet, outlet, param, state
+from gridstep_core.units import format_quantity
 
 _MIN_RESIDUAL = 1e-16
 _LONG_S, _LONG_ROUNDS = 10.0, 100  # a stretch that exceeds both is reported
 _START_FACTOR = 5  # the first convergence, from a cold start, may take this much longer
 _LARGE_SHARE, _MANY = 0.1, 5  # short stretches are reported from this share of the time and this number on
+_MIN_SHED = 1e-6  # of the units' power; less is rounding
 _NAMED = 3  # limits in a note
 
 
@@ -88,9 +90,14 @@ class GroupMonitor(Block):
         return self._on_stretches() + self._on_short_stretches() + self._on_the_end() + self._on_reactive_power()
 
     def _on_reactive_power(self) -> list[str]:
+        advice = (
+            f"That is with {format_quantity(self.shed, 'W')} of load shed. Add reactive supply."
+            if self.shed > _MIN_SHED * abs(self.power)
+            else "The agents leave the loads on where shedding relieves little, or would take the units below their "
+            "p_min. Check the v_set of the units that hold a voltage, or add reactive supply."
+        )
         return [
-            f"At the end {unit} gives {excess:.4g} var more than its q_max. The agents leave the loads on where "
-            "shedding relieves little. Check the v_set of the units that hold a voltage, or add reactive supply."
+            f"At the end {unit} gives {format_quantity(excess, 'var')} more than its q_max. {advice}"
             for unit, excess in (self._limits.reactive_shortfalls() if self._limits and not self.converged else [])
         ]
 

@@ -48,7 +48,7 @@ def test_one_trial_and_then_the_loads_stay_on_if_shedding_does_not_cure(kind):
     shed = outcome.traces["agents.shed"]
     assert 0 < shed.max() < 0.5 * 190e3 and shed[500:].max() < 1e-3 and not outcome["agents.converged"]
     note = outcome.notes()[-1]
-    assert f"gen0 gives {outcome['gen0.q'] - 50e3:.4g} var more than its q_max" in note and "v_set" in note
+    assert f"gen0 gives {outcome['gen0.q'] / 1e3 - 50:.4g} kvar more than its q_max" in note and "v_set" in note
 
 
 def test_the_hierarchy_restores_the_loads_where_the_cheapest_dispatch_leaves_no_cure():
@@ -90,3 +90,39 @@ def test_shedding_that_relieves_var_for_var_stays_though_it_does_not_cure(kind):
     outcome = run_agents(tables, kind, 2000, "local.served")
     assert outcome.traces["local.served"][1000:].max() < 1e-6 and not outcome["agents.converged"]
     assert outcome["gen0.q"] == pytest.approx(60e3, rel=0.05)  # the vital load's, and the line's
+    assert "with 40 kW of load shed" in outcome.notes()[-1] and "leave the loads on" not in outcome.notes()[-1]
+
+
+def beside_a_unit_that_must_run(p_min):
+    """The slack lacks about 45 kvar, and the local load has 1.75 var for each watt."""
+    tables = slack_beside_a_voltage_holder(400.0, local_var=70e3)
+    tables["generators"]["gen1"] |= {"control": "power", "q_min": 0.0, "q_max": 40e3, "p_min": p_min, "p_set": p_min}
+    tables["loads"]["remote"]["vital"] = True
+    for unit in tables["generators"].values():
+        unit |= {"cost_linear": 1e-8, "cost_quadratic": 1e-13}
+    return tables
+
+
+@pytest.mark.parametrize("kind", ["power_balance", "agent_flow", "hierarchy"])
+@pytest.mark.parametrize("p_min", [180e3, 195e3])
+def test_shedding_for_reactive_power_does_not_drive_power_into_the_slack(kind, p_min):
+    tables = beside_a_unit_that_must_run(p_min) | {"events": {"eased": {"at": 30, "set": {"gen1.p_min": 0.0}}}}
+    outcome = run_agents(tables, kind, 5000, "agents.shed", "gen0.p")
+    converged, shed, slack = outcome.traces.values()
+    assert shed[1500:3000] == pytest.approx(max(190e3 - p_min, 0), abs=50) and not converged[:3000].any()
+    assert slack[:3000].min() > min(190e3 - p_min, 0) - 500
+    assert converged[-1] and outcome["gen0.q"] == pytest.approx(50e3, rel=1e-3)
+
+
+def test_shedding_that_relieves_little_is_undone_at_the_units_lower_limits():
+    tables = slack_beside_a_voltage_holder(390.0)
+    tables["generators"]["gen1"] |= {"p_min": 175e3, "p_set": 175e3}
+    tables["loads"]["local"]["vital"] = True
+    shed = run_agents(tables, "power_balance", 3000, "agents.shed").traces["agents.shed"]
+    assert 0 < shed.max() < 20e3 and shed[1000:].max() < 1e-3
+
+
+@pytest.mark.parametrize("kind", ["power_balance", "hierarchy"])
+def test_a_wide_tolerance_does_not_leave_the_slack_beyond_its_limit(kind):
+    outcome = run_agents(beside_a_unit_that_must_run(0.0), kind, 2000, tolerance=0.5)
+    assert outcome["agents.converged"] and outcome["gen0.q"] < 1.005 * 50e3
