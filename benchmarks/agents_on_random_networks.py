@@ -1,6 +1,6 @@
 """`python -m benchmarks.agents_on_random_networks [TABLE ...]` prints the tables of docs/validation/agents.md.
 
-A TABLE is a scheme of `ROUNDS`, `closed_loop`, `long`, `reactive`, `shipped` or `printed`.
+A TABLE is a scheme of `ROUNDS`, `closed_loop`, `long`, `reactive`, `unknown`, `estimation`, `shipped` or `printed`.
 """
 
 import statistics
@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.agents import central, closed_loop, long_runs, reactive, trials
+from benchmarks.agents import central, closed_loop, long_runs, reactive, trials, unknown_loads
 from benchmarks.agents.runs import ROUGH, shipped
 from gridstep.scenario.build import load_scenario
 from gridstep_core.errors import Fault
@@ -104,7 +104,7 @@ def scheme_rows(scheme):
 
 if __name__ == "__main__":
     tables = {"closed_loop": closed_loop_rows, "long": long_rows, "shipped": shipped_rows, "printed": printed_rows}
-    tables["reactive"] = reactive.rows
+    tables |= {"reactive": reactive.rows, "unknown": unknown_loads.rows, "estimation": unknown_loads.estimation_rows}
     for name in sys.argv[1:] or [*ROUNDS, *tables]:
         for line in tables[name]() if name in tables else scheme_rows(name):
             print(line, flush=True)

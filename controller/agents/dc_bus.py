@@ -14,6 +14,7 @@ from plant.network.limits import LARGE
 POTENTIAL, LEVEL, CURRENT, AGREED = 1, 4, 7, 10  # a message: three conductors each, in the middle of the line
 _MIN_CURVATURE = 0.3  # of the penalty
 _MAX_PASSES = 20
+_MIN_VOLTAGE = 0.5  # pu; the readings of a dead bus must not be scaled up to a huge load
 _LEAD, _LEAD_GAIN = 4.0, 0.06  # the gain of its filter is a share of the relaxation
 _SETTLED = 0.01  # of the last residual: passes over the conductors end when they change less
 
@@ -36,8 +37,11 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
         "", "Share of each new message that the ADMM takes in; less by default with a delay", default=0.5, gt=0, lt=1
     )
     start_price: float = param("", "First guess of the price, in pu; by default a typical one", fixed=True)
+    unknown_exponent: float = param(
+        "", "Exponent of the voltage in the power of loads that no demand explains", default=0.0, ge=0, le=2, fixed=True
+    )
 
-    unknown_load: Floats = state("", "Measured load on each pole that no demand explains, in pu", shape=2)
+    unknown_load: Floats = state("", "Measured load on each pole that no demand explains, in pu at 1 pu", shape=2)
     voltage_bias: Floats = state("", "Measured less modelled voltage of each pole, in pu", shape=2)
     current_bias: Floats = state("", "Measured less modelled current from each line, in pu", shape=("ways", 3))
     potentials: Floats = state("", "Modelled potential of each conductor, less the nominal one, in pu", shape=3)
@@ -120,6 +124,14 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
         bias += self.voltage_bias[NEGATIVE] if minus == MINUS else 0.0
         return float(minus - plus + self.potentials[plus] - self.potentials[minus] + bias)
 
+    def unknown_factor(self, v: float) -> float:
+        """Return the unknown load's power at the voltage `v` in pu, over that at the nominal voltage."""
+        return 1.0 if self.unknown_exponent == 0.0 else float(max(v, _MIN_VOLTAGE) ** self.unknown_exponent)
+
+    def _unknown_current(self, pole: int) -> float:
+        v = self.voltage_between(pole, pole + 1)
+        return float(self.unknown_load[pole] * self.unknown_factor(v) / v)
+
     def _make_offers(self) -> None:
         for k in range(self.unit_count + self.load_count):
             linear, curvature, low, high = self.offer_terms(k)
@@ -159,7 +171,7 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
                 count += 1
         demand, last = 0.0, self.prices[conductor]
         for pole in range(self.pole_count()):
-            current = self.unknown_load[pole] / self.voltage_between(pole, pole + 1)
+            current = self._unknown_current(pole)
             demand += current if conductor == pole else -current if conductor == pole + 1 else 0.0
         self.prices[conductor] = clearing_price(self.curves, count, demand, last)
         return abs(float(self.prices[conductor] - last))
@@ -184,10 +196,9 @@ class DcBusAgent(TrackingAgent, DcGridAgent):
             self._inject(plus, minus, i, gradient)
             gradient_sum += (minus - plus) * abs(gradient)
             across += i if minus - plus == 2 else 0.0
-        for pole in range(self.pole_count()):  # an unknown load counts as one of constant power
-            v = self.voltage_between(pole, pole + 1)
-            i = -self.unknown_load[pole] / v
-            gradient = (self.prices[pole] - self.prices[pole + 1]) / v * i
+        for pole in range(self.pole_count()):
+            v, i = self.voltage_between(pole, pole + 1), -self._unknown_current(pole)
+            gradient = (1.0 - self.unknown_exponent) * (self.prices[pole] - self.prices[pole + 1]) / v * i
             self._inject(pole, pole + 1, i, gradient)
             gradient_sum += abs(gradient)
         for slot in range(self.degree):

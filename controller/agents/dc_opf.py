@@ -103,6 +103,7 @@ class DcOpf(CorrectingAgent):
             self.v_filtered[pole] += gain * (self.v_pole[pole] - self.v_filtered[pole])
             if self.feedback:
                 power = (positive if pole == POSITIVE else negative) * self.v_pole[pole]
+                power /= self.unknown_factor(self.v_pole[pole] / self.v_nominal)
                 step = gain * (power - self.unknown_load[pole] * self.power_scale)
                 self.unknown_load[pole] += step / self.power_scale
                 reading, change = reading + power, change + abs(step)
@@ -130,6 +131,9 @@ class DcOpf(CorrectingAgent):
             raise InputError(
                 f'{resistors[0]} takes power that no agent plans; make it a load with model = "impedance".'
             )
+        tables = (group.values, *group.each.values())
+        if not group.values["feedback"] and any(table.get("unknown_exponent") for table in tables):
+            raise InputError("unknown_exponent: with feedback = false the agents measure no unknown load; remove it.")
         narrow = [bus.name for bus in group.members if 0 < bus.v_max - bus.v_min < _NARROW_BAND * bus.voltage]
         if narrow and group.values["feedback"]:
             group.warnings.append(
