@@ -66,7 +66,7 @@ class NodalPrices(RadialAgent):
 
     def _offer_line(self, k: int, curve: Floats) -> float:
         """Set the supply curve of the power that line `k` brings in, and return the disagreement with its far end."""
-        loss_coefficient = self._loss_coefficient(k) if self.feedback else 0.0
+        loss_coefficient = self.loss_coefficient(k) if self.feedback else 0.0
         if not self.is_negotiated(k):
             set_curve(curve, 0.0, 1.0, -self.fixed_outflow(k), -self.fixed_outflow(k))
             return 0.0
@@ -79,10 +79,14 @@ class NodalPrices(RadialAgent):
         set_curve(curve, self.auxiliary[slot, FLOW] / stiffness, 1.0 / (self.penalty * stiffness), -limit, limit)
         return disagreement
 
-    def _loss_coefficient(self, k: int) -> float:
+    def _measure(self) -> None:
+        super()._measure()
+        for k in range(self.line_count if self.feedback else 0):
+            p, q = (self.line_p[k] - 0.5 * self.line_loss[k]) / self.power_scale, self.line_q[k] / self.power_scale
+            self.flow_square[k] += self.filter_gain() * (p * p + q * q - self.flow_square[k])
+
+    def loss_coefficient(self, k: int) -> float:
         """Return line `k`'s measured loss over the square of its flow, in pu: that is r / v^2, without knowing r."""
-        p, q = (self.line_p[k] - 0.5 * self.line_loss[k]) / self.power_scale, self.line_q[k] / self.power_scale
-        self.flow_square[k] += self.filter_gain() * (p * p + q * q - self.flow_square[k])
         least = SMALL_LIMIT * self.rated_power / self.power_scale  # an idle line's readings are all noise
         return float(2.0 * max(self.half_loss[k], 0.0) / self.power_scale / max(self.flow_square[k], least * least))
 

@@ -108,7 +108,7 @@ class ReactiveShedder(BusAgent, ABC):
         return has_grown or abs(self.demand_moved) > _CHANGED * max(self.incurable_lack, sheddable)
 
     def _is_futile(self, lack: float, shed: float, sheddable: float, footroom: float) -> bool:
-        """Whether shedding relieves little, and no more can be shed or the rest would not do even at twice that relief."""
+        """Whether shedding relieves little, and no more can be shed or the rest would not do at twice that relief."""
         tried, relief = self.trial_sheddable - sheddable, self.trial_lack + max(self.demand_moved, 0.0) - lack
         if tried > 0.0 and relief >= _WORTHWHILE * tried:  # it protects the slack, even if it does not cure
             return False

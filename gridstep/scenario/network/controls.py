@@ -20,7 +20,7 @@ from gridstep.scenario.network.primaries import (
     spared_inlets,
     station_values,
 )
-from gridstep.scenario.network.revisions import REVISED_KINDS, choose_revision
+from gridstep.scenario.network.revisions import REVISED_KINDS, choose_for_grid, choose_revision
 from gridstep.scenario.validation import Duration, Model, Names, Time, keys_of, validate
 from gridstep_core.block import Block
 from gridstep_core.errors import InputError, Problems, located, suggest
@@ -112,6 +112,9 @@ class Controls:
             members = drivable_members(block_class, members, draft.assembly.signals)
         if not members:
             raise InputError(f"units: no element of this network suits {place.kind}; list them.")
+        if not place.file and place.kind == "nodal_prices":
+            block_class = choose_for_grid(block_class, self._network, members, table)
+            design = block_class if issubclass(block_class, UnitController) else design
         names = [member.name for member in members]
         for unknown in sorted(place.each.keys() - set(names)):
             raise InputError(f"each: '{unknown}' is not among its units. {suggest(unknown, names)}")

@@ -1,4 +1,4 @@
-"""The key `revision` of a table of agents, which chooses the messages and signals of an earlier release."""
+"""The forms of one kind of agent: that of an earlier release, by the key `revision`, or that which a grid needs."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from typing import Any
 
 from gridstep_core.block import Block
 from gridstep_core.errors import InputError
+from plant.network.control_modes import Control
+from plant.network.model import Network
 
 REVISED_KINDS = ("agent_flow", "dc_opf", "nodal_prices")
 FIRST, LATEST = 1, 2
@@ -28,3 +30,16 @@ def choose_revision(
         if key in first.fields and first.fields[key].is_added:
             raise InputError(f"{key}: revision {FIRST} of {latest.kind} works in open loop; remove one of these keys.")
     return first, table
+
+
+def choose_for_grid(agent: type[Block], network: Network, members: list[Any], table: dict[str, Any]) -> type[Block]:
+    """Return the class for these buses, so that only a grid which needs longer messages pays for them."""
+    from controller.agents.prices import NodalPrices
+    from controller.agents.voltage_holding import VoltageHoldingPrices
+
+    buses = {member.bus for member in members}
+    holds = any(unit.is_ac and unit.control == Control.VOLTAGE and unit.bus in buses for unit in network.units)
+    is_lossy = any(line.resistance > 0.0 and line.bus in buses for line in network.lines)
+    return (
+        VoltageHoldingPrices if agent is NodalPrices and holds and is_lossy and table.get("feedback", True) else agent
+    )

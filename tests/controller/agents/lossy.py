@@ -51,6 +51,18 @@ def feeder(seed, size, system):
     return {"network": network, "buses": buses, "lines": lines, "loads": loads, "generators": units}
 
 
+def _holding(programme, unit, excess, base):
+    """Return the reactive power of a unit whose squared voltage leaves its set-point only at a reactive limit."""
+    if unit.q_max > 100 * base:
+        programme.require(0, excess, 0)
+        return programme.variable()
+    q = programme.variable(unit.q_min / base, unit.q_max / base)
+    above, below = programme.variable(0), programme.variable(0)
+    programme.require(0, excess - above + below, 0)
+    programme.require(0, above * (q - unit.q_min / base) + below * (unit.q_max / base - q), 1e-7)
+    return q
+
+
 def optimum(network):
     """Return the prices and the least cost. As in the scheme, only active powers are free, and bus0 is the slack's."""
     programme, volts = central.Programme(), network.buses[0].voltage
@@ -73,6 +85,8 @@ def optimum(network):
         for sent in (p, r * current - p):
             programme.require(-np.inf, sent, line.limit / base)
     rows = [programme.require(0, lack, 0) for lack in lacking[:, 0]]
+    for unit in (unit for unit in network.units if unit.control.name == "VOLTAGE"):
+        lacking[unit.bus, 1] -= _holding(programme, unit, squares[unit.bus] - (unit.v_set / volts) ** 2, base)
     for lack in lacking[1:, 1]:
         programme.require(0, lack, 0)
     loads = [share * load.power for load, share in zip(network.loads, shares, strict=True)]
@@ -86,11 +100,19 @@ def loss_share(outcome):
 
 
 def trial(system, disturbance, seed, size, rounds=8000, **options):
-    tables = feeder(seed, size, system)
+    return run_feeder(feeder(seed, size, system), disturbance, seed, rounds, **options)
+
+
+def run_feeder(tables, disturbance, seed, rounds, **options):
+    system = tables["network"]["type"]
     if disturbance == "noise":
         signals = [f"{name}.p" for name in (*tables["lines"], *tables["generators"])]
         signals += [f"{name}.{key}" for name in tables["lines"] for key in ("loss", "q")[: 1 + (system == "ac")]]
+        signals += [f"{name}.q" for name, unit in tables["generators"].items() if unit.get("control") == "voltage"]
         tables["sensors"] = {each.replace(".", "_"): {"signal": each, "relative_noise": 0.005} for each in signals}
+    elif disturbance == "reactances":
+        factors = np.random.default_rng(seed).choice([0.8, 1.2], len(tables["lines"]))
+        options["each"] = closed_loop.wrong_conductances(tables, "nodal_prices", ["reactance"], factors)
     elif disturbance:
         closed_loop.disturb(tables, "nodal_prices", disturbance, rounds, seed)
     outcome = run_agents(tables, "nodal_prices", rounds, plant_every=10, **options)
