@@ -12,7 +12,7 @@ from plant.network.model import MAX_BUSES
 MAX_MEBIBYTES = 64
 _MATRICES = ("bus", "gen", "branch", "gencost", "dcline", "dclinecost")
 _FIELDS = {name.lower(): name for name in ("version", "baseMVA", *_MATRICES)}
-_FIRST_STATEMENT = re.compile(r"^[ \t]*(?:function\b|%\{|define_constants\b|[\w.()\[\],:~]+[ \t]*=|\[)", re.I | re.M)
+_FIRST_STATEMENT = re.compile(r"^[ \t]*(?:function\b|[%#]\{|define_constants\b|[\w.()\[\],:~]+[ \t]*=|\[)", re.I | re.M)
 _FIELD = re.compile(rf"\bmpc\b(?:\.({'|'.join(_FIELDS)})\b)?", re.IGNORECASE)
 _MATRIX = re.compile(rf"^([ \t]*\w+\.(?:{'|'.join(_MATRICES)})\s*=\s*\[)((?:[^\]%]++|%.*+)*+)", re.MULTILINE)
 _ROW_START = re.compile(r"^[ \t]*[0-9]", re.MULTILINE)

@@ -29,7 +29,7 @@ _CONSTANTS = {
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "abs": np.abs}
 _OPERATORS = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 _TOKEN = re.compile(r"""(?<![\w\])'])'[^'\n]*'|"[^"\n]*"|[%#].*|\.\.\..*\n|[\[\]{}()]|[;,\n]""")
-_BLOCK_COMMENT = re.compile(r"^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$", re.DOTALL | re.MULTILINE)
+_COMMENT_FENCE = re.compile(r"^[ \t]*[%#]([{}])[ \t]*$", re.MULTILINE)  # Octave also takes #
 _REFUSAL = "this statement may change the case, and Gridstep cannot follow it. Save the case with savecase."
 _LONGEST_EXPRESSION = 500
 _KEYWORD = re.compile(r"(if|elseif|else|for|while|switch|try|end|endif|endfor|endwhile)\b")
@@ -56,8 +56,7 @@ class Script:
         self._structure = "mpc"
         self._names: dict[str, Any] = {"pi": np.pi, "Inf": np.inf, "inf": np.inf}
         self._names |= {"true": 1.0, "false": 0.0}
-        statements = _statements(_BLOCK_COMMENT.sub(lambda match: "\n" * match[0].count("\n"), text))
-        for line, statement in self._reached(statements):
+        for line, statement in self._reached(_statements(_without_block_comments(text))):
             if statement == "return" or (self.fields and re.match(r"function\b", statement)):
                 break  # MATLAB would not get to the rest either
             if literal := re.fullmatch(rf"{self._structure}\.(\w+)\s*=\s*\[([^\[\]]*)\]", statement):
@@ -200,18 +199,39 @@ class Script:
                 with np.errstate(all="ignore"):
                     return float(self._evaluate(_parse(cell)))
             except _UNREADABLE:
-                raise InputError(f"line {line}: '{cell[:40]}' is not a number.") from None
+                raise InputError(
+                    f"line {line}: '{cell[:40]}' is not a number. Write its value, or save the case with savecase."
+                ) from None
 
 
 def _parse(expression: str) -> ast.expr:
     """The expression as a Python syntax tree, which is never run."""
-    if len(expression) > _LONGEST_EXPRESSION or re.search(r"\^[^*/+-]*\^|\*\*", expression):
+    if len(expression) > _LONGEST_EXPRESSION or re.search(r"\^[\s+-]*+[^*/+-]*\^|\*\*", expression):
         raise ValueError  # the two languages group a chain of powers differently
     text = re.sub(r"\[([\w\s,]*)\]", lambda match: f"[{','.join(match[1].replace(',', ' ').split())}]", expression)
     text = re.sub(r"(?<=[(,])\s*(\w+)\s*:\s*(\w+)\s*(?=[,)])", r"\1@\2", text)  # a range
     text = re.sub(r"\.([*/^])", r"\1", text).replace("^", "**").replace(":", "...")
     with warnings.catch_warnings(action="error"):  # Python only warns of "1if"
         return ast.parse(text.strip(), mode="eval").body
+
+
+def _without_block_comments(text: str) -> str:
+    """Such comments may hold others. Lines keep their numbers."""
+    kept: list[str] = []
+    depth = position = 0
+    for fence in _COMMENT_FENCE.finditer(text):
+        if fence[1] == "{":
+            if not depth:
+                kept.append(text[position : fence.start()])
+                position = fence.start()
+            depth += 1
+        elif depth and not (depth := depth - 1):
+            kept.append("\n" * text.count("\n", position, fence.end()))
+            position = fence.end()
+    if depth and any(_statements(text[position:])):
+        line = text.count("\n", 0, position) + 1
+        raise InputError(f"line {line}: a block comment opens here and never closes; end it with %}}, or remove this.")
+    return "".join(kept) + text[position:]
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:

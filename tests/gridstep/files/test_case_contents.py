@@ -265,3 +265,24 @@ def test_dc_lines_in_an_opf_carry_what_matpower_finds():
     units = run_study(load_study(None, None, "opf", str(write("dc.m", text)))).as_json()["units"]
     found = [[-units[f"dcline{k}_from"]["p"], units[f"dcline{k}_to"]["p"]] for k in range(1, 5)]
     assert np.array(found) / 1e6 == pytest.approx(expected[:, :2], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "more",
+    ["%{\n%{\nold\n%}\nmpc.bus(3,3) = 6;\n%}\n", "#{\nmpc.bus(3,3) = 6;\n#}\n", "%}\n%{\n% only remarks follow\n"],
+)
+def test_statements_in_a_block_comment_do_not_run(more):
+    assert solve("powerflow", feeder(), more=more)["loss"] == solve("powerflow", feeder())["loss"]
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [
+        ("%{\n%{\n%}\n%}\n%{\nmpc.bus(3,3) = 6;\n", "line 23: a block comment opens here"),
+        ("mpc.bus(3,3) = 2^-1^2;\n", "line 19: .*savecase"),
+        ("mpc.bus = [mpc.bus; 4];\n", "line 19: .*savecase"),
+    ],
+)
+def test_statements_in_doubt_are_refused_by_their_line(more, message):
+    with pytest.raises(InputError, match=message):
+        solve("powerflow", feeder(), more=more)
