@@ -30,7 +30,8 @@ DELIMITERS = (";", "\t", ",", "|")
 _HEADING_WITH_UNIT = re.compile(r"(.*?)\s*[\[(]([^\d\])][^\])]*|1/[^\])]+)[\])]", re.DOTALL)
 _WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")  # of East Asian keyboards
 _NUMBER = re.compile(r"[+-]?[0-9]*[.,]?[0-9]")
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # #N/A is a value
+# #N/A is a value, as are a spreadsheet's errors in other languages.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$|[\xa1\xbf]?[A-Z\xc0-\xde\u0410-\u042f/0]+[!?]$|\u041d/\u0414$)")
 _SWITCHES = {"true": 1.0, "false": 0.0}
 _END = "\ue000"  # a line after the last, which an open quote would swallow
 
@@ -188,7 +189,10 @@ def top_rows(text: str, delimiter: str) -> Iterator[Row]:
 
 
 def is_comment(cells: list[str]) -> bool:
-    return bool(_COMMENT.match(cells[0]))
+    """Beside a number, ##### is what a spreadsheet saves for a time that it cannot show."""
+    if not _COMMENT.match(cells[0]):
+        return False
+    return not (re.fullmatch("#{5,}", cells[0]) and any(map(_NUMBER.match, cells[1:])))
 
 
 def make_table(header: list[str], rows: list[Row], delimiter: str) -> Table:

@@ -18,6 +18,7 @@ from gridstep_core.units import conversion_factor, format_quantity
 
 SUFFIXES = (".cfg", ".cff")
 _KEYS = {"signal", "file", "column", "hold", "unit", "scale"}
+_MISSING_IN_ASCII = (99_999, 999_999)
 _MOST_VALUES = 50_000_000
 _MOST_MEBIBYTES = 512
 
@@ -44,6 +45,11 @@ def load_record(path: Path) -> Any:
         with located(data.name):
             samples = read_text(data, _MOST_MEBIBYTES) if header.ft.strip().upper() == "ASCII" else data.read_bytes()
         record.read(text, samples)
+        if (count := _sample_count(samples, header)) > record.total_samples:
+            raise InputError(
+                f"{data.name} has {count:,} samples, but this file declares {record.total_samples:,}; "
+                "correct the number after its last sample rate."
+            )
         return record
     except OSError as error:
         raise InputError(f"{error.filename} cannot be read ({error.strerror}); check `file`.") from None
@@ -51,6 +57,15 @@ def load_record(path: Path) -> Any:
         raise
     except (comtrade.ComtradeError, ValueError, LookupError, TypeError, ArithmeticError, struct.error) as error:
         raise InputError(f"this is no valid COMTRADE record ({error}); export it again.") from None
+
+
+def _sample_count(samples: str | bytes, header: Any) -> int:
+    if isinstance(samples, str):
+        return sum("," in line for line in samples.splitlines())
+    width = 2 if header.ft.strip().upper() == "BINARY" else 4
+    row = np.dtype(f"u4,V{4 + width * header.analog_count + 2 * -(-header.status_count // 16)}")
+    numbers = np.frombuffer(samples, row, len(samples) // row.itemsize)["f0"].astype(int)
+    return 1 + int(np.argmin(np.append(np.diff(numbers) == 1, False)))  # some recorders pad the file
 
 
 def read_channel(record: Any, keys: ProfileKeys, unit: str) -> Profile:
@@ -66,7 +81,7 @@ def read_channel(record: Any, keys: ProfileKeys, unit: str) -> Profile:
     times_s -= times_s[0]
     if index < analog_count:
         channel = record.cfg.analog_channels[index]
-        values, how = _primary_values(np.array(record.analog[index], float), channel, keys, unit)
+        values, how = _primary_values(_analog_values(record, index), channel, keys, unit)
         times_s += channel.skew * 1e-6
     else:
         channel = record.cfg.status_channels[index - analog_count]
@@ -100,6 +115,15 @@ def _channel_index(record: Any, column: str | int) -> int:
             f"column: channels {matches[0] + 1} and {matches[1] + 1} are called '{column}'; give a number."
         )
     return matches[0]
+
+
+def _analog_values(record: Any, index: int) -> Floats:
+    """NaN is a missing sample. The package knows only one of the codes for that, and only with no blank before it."""
+    channel, values = record.cfg.analog_channels[index], np.array(record.analog[index], float)
+    for code in _MISSING_IN_ASCII if record.cfg.ft.strip().upper() == "ASCII" else ():
+        if code > channel.cmax and channel.a:
+            values[values == channel.a * code + channel.b] = np.nan
+    return values
 
 
 def _primary_values(values: Floats, channel: Any, keys: ProfileKeys, unit: str) -> tuple[Floats, str]:

@@ -101,7 +101,7 @@ def dated_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns, source: s
     if not is_typical and _skips_leap_day(stamps):
         times.warnings.append("it has no rows for February 29. To leave that day out, give typical_year = true.")
     shown = f"{first.local:%d %b %H:%M:%S} of a typical year" if is_typical else f"{first.local:%Y-%m-%d %H:%M:%S}"
-    times.source += f"; t = 0 is {shown}" + f" in {zone_name}" * bool(zone_name)
+    times.origin = shown + f" in {zone_name}" * bool(zone_name)
     return times
 
 

@@ -34,6 +34,7 @@ _SUMMARY = re.compile(r"(?:totals?|sum|summe|gesamt|average|mean|min(?:imum)?|ma
 _STARTS_A_NUMBER = re.compile(r"[+\u2212-]?[.,]?[0-9]")
 _LEGEND = re.compile(r"([^\d\s:][^:]{0,60}):\s+(\S.*)", re.DOTALL)
 _QUOTED_ROW = re.compile(r'"[^"\n]*,""(?:[^"\n]|"")*"\n')
+_MARKUP = re.compile(r'\s*+(?:(?P<XML><\?xml|<feed)|(?P<JSON>(?:\[\s*+)?\{\s*+"))')
 _LONGEST_NOTE = 1000
 _MAX_STACKED = 4
 _TEKTRONIX_WIDTH = 6  # columns for each channel: a setting, its value, its unit, the time, the sample and a gap
@@ -188,6 +189,8 @@ def _find_header(text: str, named: str, delimiter: str | None) -> tuple[str, Row
     try:
         return find_header(text, named, lambda cells: any(map(names_a_time, cells)), delimiter)
     except InputError as error:
+        if markup := _MARKUP.match(text):
+            raise InputError(f"this is {markup.lastgroup}, which is not read; export the data as CSV.") from None
         raise InputError(f"{error} A column can also be given by its number, as in column = 2.") from None
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from datetime import datetime, timedelta
 
-from gridstep.files.csv_tables import Row, Table, make_table, read_rows
+from gridstep.files.csv_tables import Row, Table, heading_key, make_table, read_rows
 from gridstep.scenario.profiles.keys import ProfileKeys
 from gridstep_core.errors import InputError
 
@@ -16,17 +16,35 @@ _UNITS = {
     for prefix in ("", "k", "M")
     for stem in ("Wh", "varh", "VAh", "W", "var", "VA", "V", "A")
 }
-_SAID_BY_FILE = ("last_column", "interval", "time_column", "stamp")
+_SAID_BY_FILE = ("last_column", "interval", "time_column", "stamp", "time_zone")  # it has no summer time
+# Some portals leave out the header record, and a spreadsheet may add quotes or save semicolons.
+_FIRST_RECORDS = re.compile(
+    r'\s*+"?(?:100"?[,;]"?NEM1[23]"?[,;]|200"?[,;]"?\w{10,11}"?[,;].*\n\s*+"?300"?[,;]"?[0-9]{8}"?[,;])'
+)
 
 
 def is_meter_file(text: str) -> bool:
-    """Some portals leave out the header record."""
-    return bool(re.match(r"100,NEM12,|200,\w{10},.*\n300,[0-9]{8},", text))
+    return bool(_FIRST_RECORDS.match(text))
 
 
 def read_table(text: str, keys: ProfileKeys) -> Table:
     """A row for each interval of the channel whose suffix is `column`. Intervals of null quality are empty."""
-    records = read_rows(text, ",")
+    delimiter = ";" if ";" in text.lstrip()[:6] else ","
+    records = read_rows(text, delimiter)
+    if records[0][1][1:2] == ["NEM13"]:
+        raise InputError("this NEM13 file has a meter's totals and no intervals; ask for the NEM12 file.")
+    suffix = _suffix(records, keys)
+    days = _days(records, suffix)
+    meters = sorted({day[0][1][0] for day in days})
+    if len(meters) > 1 and "nmi" not in map(heading_key, keys.where):
+        raise InputError(
+            f"the meters {', '.join(meters[:20])} each have a channel {suffix}; "
+            f'choose one, as in where = {{ NMI = "{meters[0]}" }}.'
+        )
+    return make_table(["NMI", "time", suffix, "unit"], _in_order(days, keys), delimiter)
+
+
+def _suffix(records: list[Row], keys: ProfileKeys) -> str:
     suffixes = sorted({cells[_SUFFIX] for _, cells in records if cells[0] == _CHANNEL and len(cells) > _SUFFIX})
     suffix = next((name for name in suffixes if name.casefold() == str(keys.column).casefold()), None)
     needless = [key for key in _SAID_BY_FILE if getattr(keys, key)]
@@ -38,7 +56,11 @@ def read_table(text: str, keys: ProfileKeys) -> Table:
             f"this is a NEM12 file, with the channels {', '.join(suffixes[:20])}; "
             f'give column = "{suffix or suffixes[-1]}"{removal}.'
         )
-    rows: list[Row] = []
+    return suffix
+
+
+def _days(records: list[Row], suffix: str) -> list[list[Row]]:
+    days: list[list[Row]] = []
     channel: list[str] = []
     day: list[Row] = []
     for line, cells in records:
@@ -46,15 +68,31 @@ def read_table(text: str, keys: ProfileKeys) -> Table:
             if cells[0] == _CHANNEL:
                 channel, day = cells if cells[_SUFFIX] == suffix else [], []
             elif cells[0] == _DAY and channel:
-                rows += (day := _day_rows(line, cells, channel))
+                days.append(day := _day_rows(line, cells, channel))
             elif cells[0] == _QUALITY and channel and cells[3].startswith("N"):
-                for _, interval in day[int(cells[1]) - 1 : int(cells[2])]:
+                first, last = int(cells[1]), int(cells[2])
+                if not 1 <= first <= last <= len(day):
+                    raise ValueError
+                for _, interval in day[first - 1 : last]:
                     interval[2] = ""
         except (ValueError, IndexError, OverflowError):
             raise InputError(
                 f"line {line}: this NEM12 record is incomplete, or does not fit its channel's interval; correct it."
             ) from None
-    return make_table(["NMI", "time", suffix, "unit"], rows, ",")
+    return days
+
+
+def _in_order(days: list[list[Row]], keys: ProfileKeys) -> list[Row]:
+    """Joined downloads may overlap, and come in any order."""
+    chosen = {heading_key(nmi) for key, nmis in keys.where.items() if heading_key(key) == "nmi" for nmi in nmis}
+    by_date: dict[tuple[str, str], list[Row]] = {}
+    for day in days:
+        line, (meter, span, *_) = day[0]
+        known = by_date.setdefault((span[:10], meter), day)
+        is_used = not chosen or heading_key(meter) in chosen
+        if is_used and [cells for _, cells in known] != [cells for _, cells in day]:
+            raise InputError(f"lines {known[0][0]} and {line} give different values for {span[:10]}; remove one.")
+    return [row for key in sorted(by_date) for row in by_date[key]]
 
 
 def _day_rows(line: int, cells: list[str], channel: list[str]) -> list[Row]:

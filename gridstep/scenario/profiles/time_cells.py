@@ -50,6 +50,7 @@ class Times:
     is_sampled: bool = False  # the file has no times, only an interval
     is_clock: bool = False  # times of day with no date
     end_sign: EndSign | None = None
+    origin: str = ""  # the date from which `starts_s` counts, for `gridstep check`
     warnings: list[str] = field(default_factory=list)
 
 

@@ -222,5 +222,8 @@ def _several(given: list[int], parts: dict[str, int], stamped: list[int]) -> Tim
     texts, numbers = [index for index in given if index in stamped], [index for index in given if index not in stamped]
     named = {part: index for part, index in parts.items() if index in numbers}
     if len(named) < len(numbers):
-        named = dict(zip(list(PARTS)[3 if texts and texts[0] == given[0] else 0 :], numbers, strict=False))
+        order = list(PARTS)[3 if texts and texts[0] == given[0] else 0 :]
+        if numbers[:2] == [named.get("year"), named.get("day")] and "month" not in named:  # the day of the year
+            order = [part for part in order if part != "month"]
+        named = dict(zip(order, numbers, strict=False))
     return TimeColumns(texts, parts=named)

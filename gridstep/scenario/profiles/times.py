@@ -67,7 +67,8 @@ def read_times(sheet: Sheet, keys: ProfileKeys, columns: TimeColumns | None) -> 
     ):
         _refuse_unused(keys, ("time_unit",), "the times are dates")
         times = dated_times(sheet, keys, columns, source)
-        if len(columns.all) == 1 and ":" not in first:
+        is_day_in_parts = not columns.start and columns.parts.keys() <= {"year", "month", "day"}
+        if is_day_in_parts or (len(columns.all) == 1 and ":" not in first):
             _spread_over_days(times, keys)
     else:
         _refuse_unused(keys, _DATE_KEYS, "the times are not dates")

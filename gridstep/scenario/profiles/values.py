@@ -84,18 +84,20 @@ def read_profile(sheet: Sheet, times: Times, keys: ProfileKeys, unit: str) -> Pr
         values = sheet.numbers(column, None, unit) * np.where(is_bare, factor, 1.0)
     else:
         values = sheet.numbers(column, written, unit if to_energy is None else written or "")
-    warnings += sheet.doubts_of_decimal(column)
+    warnings += sheet.doubts_of_decimal(column) + _doubts_of_column(sheet, keys)
     times_s, how = times.starts_s[kept], f"in {written or describe_unit(unit)}"
     if unit and not written:
         how = "in the units of its cells" if has_units_in_cells(sheet, column) else f"{how} (it names no unit)"
+    origin = times.origin
     with np.errstate(all="ignore"):
         if to_energy is not None and is_cumulative(sheet, column, values, keys, times):
             times_s, values = from_readings(sheet, times_s, values * to_energy, warnings)
             how = f"as a meter's readings {how}"
         elif to_energy is not None or marks_ends:
-            times_s, lengths_s = (
-                side[kept] for side in intervals(rows, times, keys, to_energy is not None, marks_ends)
-            )
+            starts_s, lengths_s = intervals(rows, times, keys, to_energy is not None, marks_ends)
+            if origin and marks_ends and keys.start is None:
+                origin = f"{_span(lengths_s[~np.isnan(lengths_s)][0])} before {origin}"
+            times_s, lengths_s = starts_s[kept], lengths_s[kept]
             if to_energy is not None:
                 refuse_coarser_series(sheet.name(column), kept, times, keys)
                 if len(gaps := np.flatnonzero(np.diff(times_s) > GAP * lengths_s[:-1])) and times.ends_s is not None:
@@ -118,10 +120,22 @@ def read_profile(sheet: Sheet, times: Times, keys: ProfileKeys, unit: str) -> Pr
     extremes = " to ".join(format_quantity(value + 0.0, unit) for value in (values.min(), values.max()))
     reading = (
         f"{sheet.name(column)} {how}{f', times {keys.scale:g}' * (keys.scale != 1)}: {len(values):,} values from "
-        f"{extremes}, {'held' if hold else 'interpolated'}, at t = {span}. Time from {times.source}."
+        f"{extremes}, {'held' if hold else 'interpolated'}, at t = {span}. "
+        f"Time from {times.source}{f'; t = 0 is {origin}' * bool(origin)}."
     )
     lines, cells = zip(*((line, cells[column]) for line, cells in sheet.table.rows), strict=True)
     return Profile(times_s, values, hold, reading, warnings, lines, cells if len(cells) == len(values) else ())
+
+
+def _doubts_of_column(sheet: Sheet, keys: ProfileKeys) -> list[str]:
+    """Keysight's oscilloscopes head each channel with its number, which is not its place."""
+    number, titles = keys.column, sheet.table.titles
+    if isinstance(number, str) or str(number) not in titles or titles[number - 1] == str(number):
+        return []
+    return [
+        f"column = {number} counts from the left, and so is {sheet.name(number - 1)}. For the one headed {number}, "
+        f'give column = "{number}"; else give this one by its heading.'
+    ]
 
 
 def _span(time_s: float) -> str:
