@@ -33,6 +33,7 @@ def test_the_tutorial_works_as_written():
     demo, *steps = commands(text)
     assert demo == ["run", "mmc_21level", "--realtime"]  # tests/install runs it
     untimed_flags = {"baseline": ["--patience", "1 s"], "compare": ["--no-timing"]}
+    steps = [[*arguments, "--no-timing"] if arguments == ["run", "pi.toml"] else arguments for arguments in steps]
     outputs = [cli(*arguments, *untimed_flags.get(arguments[0], ())).stdout for arguments in steps]
     assert re.search(r"south +382\.", outputs[1])
     assert Path("compare.xml").is_file()
