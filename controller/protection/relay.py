@@ -73,7 +73,7 @@ class Relay(Block):
     curve: Curve = param("", "Shape of the inverse-time curve", default="standard_inverse", fixed=True)
     time_multiplier: float = param("", "Scales the curve; for definite_time, the delay in seconds", default=0.1, gt=0)
     i_instantaneous: float = param("A", "Rms current above which it trips without delay", default=0.0, ge=0)
-    sync_voltage: float = param("", "Largest difference of voltage for closing, of nominal", default=0.05, gt=0)
+    sync_voltage: float = param("", "Largest difference of a phase's voltage, of nominal", default=0.05, gt=0)
     sync_slip: float = param("Hz", "Largest difference of frequency for closing", default=0.1, gt=0)
     sync_angle: float = param(
         "rad", "Largest difference of angle for closing", default=math.radians(10), gt=0, le=math.pi
@@ -120,6 +120,7 @@ class Relay(Block):
     frequencies: Floats = state("Hz", "Frequency of each side", shape=2)
     sides: Floats = state("V", "Positive-sequence voltage of each side, line to line", shape=2)
     rms: Floats = scratch("", "Fundamental of each of the nine inputs", shape=9)
+    phasors: Floats = scratch("", "The two components of each of those, as half its amplitude", shape=(9, 2))
     window: Floats = scratch("", "A cycle of each input's two components, and of each side's speed", shape=("room", 20))
     sums: Floats = scratch("", "Running and fresh sums of the window", shape=(2, 20))
 
@@ -160,6 +161,7 @@ class Relay(Block):
                 sample = self.v_abc[phase] if side == 0 else self.v_other_abc[phase] if side == 1 else self.i_abc[phase]
                 x = slide(self.window, self.sums, self.slot, self.length, self.fraction, 2 * k, sample * cosine)
                 y = slide(self.window, self.sums, self.slot, self.length, self.fraction, 2 * k + 1, -sample * sine)
+                self.phasors[k, 0], self.phasors[k, 1] = x, y
                 self.rms[k] = math.sqrt(2.0 * (x * x + y * y))
                 # Turning the sum back by 120° before each phase leaves the positive sequence, 240° ahead.
                 turned_x = -0.5 * sequence_x + 0.5 * math.sqrt(3.0) * sequence_y
@@ -209,7 +211,17 @@ class Relay(Block):
         self.angle_difference = wrap_angle(self.angles[1] - self.angles[0] + since_measured)
         is_near = abs(self.v_difference) <= self.sync_voltage * self.v_nominal and abs(self.slip) <= self.sync_slip
         is_in_step = self.both_live and is_near and abs(self.angle_difference) <= self.sync_angle
-        self.in_sync = self.has_held(_SYNC_TIMER, is_in_step, self.sync_delay)
+        self.in_sync = self.has_held(_SYNC_TIMER, is_in_step and self.phases_match(), self.sync_delay)
+
+    def phases_match(self) -> bool:
+        """Compare the phases with the angle between the sides taken out, since unbalance hides in a sequence."""
+        cosine, sine = math.cos(self.angles[1] - self.angles[0]), math.sin(self.angles[1] - self.angles[0])
+        largest = 0.0
+        for k in range(3):
+            x = self.phasors[k, 0] * cosine - self.phasors[k, 1] * sine - self.phasors[k + 3, 0]
+            y = self.phasors[k, 0] * sine + self.phasors[k, 1] * cosine - self.phasors[k + 3, 1]
+            largest = max(largest, x * x + y * y)
+        return math.sqrt(6.0 * largest) <= self.sync_voltage * self.v_nominal
 
     def has_dead_side(self) -> bool:
         """By phase, because a side with two phases swapped has no positive sequence and is live all the same."""

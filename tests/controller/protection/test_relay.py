@@ -109,6 +109,28 @@ def test_a_live_side_does_not_pass_for_dead(other):
     assert first_change(relay, 0.4, v_other_abc=other) is None
 
 
+@pytest.mark.parametrize(
+    ("own", "other", "closes"),
+    [
+        ([0, 1, 1], [1, 0, 1], False),
+        ([1, 1, 1], [1.06, 0.97, 0.97], False),
+        ([1, 1, 1], [1.04, 0.98, 0.98], True),
+        ([1, 1, 1], [1, np.exp(0.1j), np.exp(-0.1j)], False),
+        ([1.2, 0.8, 1], [1.2, 0.8, 1], True),
+    ],
+)
+def test_each_phase_must_match_across_the_breaker(own, other, closes):
+    relay = Relay(v_nominal=400, starts_closed=False, close=True)
+    closed_at = first_change(
+        relay,
+        0.4,
+        v_abc=lambda t: wave(t, 230.94 * np.abs(own)),
+        v_other_abc=lambda t: wave(t, 230.94 * np.abs(other), angle=0.15 + np.angle(other)),
+    )
+    assert abs(relay.v_difference) < 2 and abs(relay.angle_difference - 0.15) < 0.01  # the sequences alone would close
+    assert (closed_at is not None) == closes
+
+
 @pytest.mark.parametrize("keys", [{"over_voltage": 0.1}, {"under_frequency": 59}, {"f_nominal": 400}])
 def test_settings_that_would_always_trip_are_refused(keys):
     with pytest.raises(InputError):
