@@ -24,6 +24,8 @@ _LOCK_CURRENT_PAGES = 1
 _SET_TIMER_SLACK = 29
 _SET_PARENT_DEATH_SIGNAL = 1
 _NS_PER_S = 1_000_000_000
+_THIS_THREAD = 1
+RUSAGE_LENGTH, _VOLUNTARY_SWITCHES = 18, 16  # struct rusage, in int64
 _LAST_CPU_FIELD = 36  # of a stat file in /proc, counted from after the name
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -43,6 +45,7 @@ def c_function(name: str, returns: Any = ctypes.c_int32) -> Callable[..., int]:
 
 _clock_gettime = c_function("clock_gettime")
 _clock_nanosleep = c_function("clock_nanosleep")
+_getrusage = c_function("getrusage")
 _ppoll = c_function("ppoll")
 read = c_function("read", ctypes.c_int64)
 write = c_function("write", ctypes.c_int64)
@@ -52,6 +55,12 @@ def read_clock_ns(clock: int, timespec: Ints) -> int:
     """`timespec` is two int64 of working memory."""
     _clock_gettime(clock, address_of(timespec))
     return int(timespec[0] * _NS_PER_S + timespec[1])
+
+
+def count_voluntary_switches(rusage: Ints) -> int:
+    """How often the calling thread has given up its CPU to wait. `rusage` is working memory."""
+    _getrusage(_THIS_THREAD, address_of(rusage))
+    return int(rusage[_VOLUNTARY_SWITCHES])
 
 
 def sleep_until_ns(monotonic_ns: int, timespec: Ints) -> None:

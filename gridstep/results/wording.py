@@ -7,7 +7,7 @@ from gridstep_core.loop.figures import Timing
 
 CAUSES = {
     "none": "within budget",
-    "compute": "the step took too long on its CPU: slow code, or an interrupt",
+    "compute": "the step took too long: slow code, a block that waits, or an interrupt",
     "block_budget": "a block exceeded its own budget",
     "preempted": "the loop lost its CPU in mid-step",
     "late_start": "the host started the step late",

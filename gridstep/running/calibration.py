@@ -110,8 +110,8 @@ def _after_step(probe: Any) -> None:
     row = view(probe.rows + 8 * width * (loop.step // probe.window_steps), width, I64)
     end_ns = loop.previous_end_ns
     has_slack = not loop.realtime or loop.next_due_ns - end_ns > _SLACK_NS
-    # A step in which the thread lost its CPU says nothing about the blocks. Waiting for a device is no loss.
-    if has_slack and end_ns - loop.mark_wall_ns > _LONG_STEP_NS and not loop.waited_ns:
+    # A step in which the thread lost its CPU says nothing about the blocks. A wait of its own is no loss.
+    if has_slack and end_ns - loop.mark_wall_ns > _LONG_STEP_NS and not (loop.waited_ns or loop.step_slept):
         cpu_ns = cpu_time_ns(loop) - loop.mark_cpu_ns
         if end_ns - loop.mark_wall_ns - cpu_ns > _LOST_CPU_NS:
             return

@@ -7,7 +7,7 @@ from typing import Any
 from gridstep_core.block import unchecked
 from gridstep_core.fields import Ints
 from gridstep_core.loop import histogram
-from gridstep_core.loop.clock import cpu_time_ns, now_ns
+from gridstep_core.loop.clock import cpu_time_ns, has_slept, now_ns
 from gridstep_core.loop.tables import (
     COMPUTE_HISTOGRAM,
     FIRST_TASK_HISTOGRAM,
@@ -115,7 +115,8 @@ def _without_time_off_cpu(loop: Any, tasks: Any, histograms: Ints, compute_ns: i
         is_suspect |= tasks[index].last_ns > tasks[index].budget_ns
         if tasks[index].last_ns > tasks[slowest].last_ns:
             slowest = index
-    if not is_suspect:
+    loop.step_slept = is_suspect and has_slept(loop)  # a block that waits would do so in real time too
+    if not is_suspect or loop.step_slept:
         return compute_ns
     lost_ns = _time_off_cpu_ns(loop, end_ns)
     if lost_ns < _LEAST_LOSS_NS:

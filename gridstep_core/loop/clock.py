@@ -26,6 +26,14 @@ def cpu_time_ns(loop: Any) -> int:
     return system.read_clock_ns(system.THREAD_CPU_TIME, loop.timespec)
 
 
+def has_slept(loop: Any) -> bool:
+    """Whether a free run's thread has waited of its own accord since the last call. The loop asks after its waits."""
+    if loop.realtime or loop.simulated_clock:
+        return False
+    before, loop.sleep_count = loop.sleep_count, system.count_voluntary_switches(loop.rusage)
+    return bool(loop.sleep_count != before)
+
+
 def stop_requested(loop: Any) -> bool:
     return load_shared(loop.shared, STOP_REQUESTED) != 0
 
@@ -63,6 +71,7 @@ def await_file(loop: Any, file: int, event: int, deadline_ns: int) -> int:
 
 def excuse_wait(loop: Any, start_ns: int) -> None:
     """Take the wait for a device or a solver since `start_ns` out of the step's compute time."""
+    has_slept(loop)
     loop.mark_cpu_ns = cpu_time_ns(loop)
     loop.mark_wall_ns = now_ns(loop)
     loop.waited_ns += loop.mark_wall_ns - start_ns
@@ -71,3 +80,4 @@ def excuse_wait(loop: Any, start_ns: int) -> None:
 def nap(loop: Any, duration_ns: int) -> None:
     """Yield to another thread. This takes no simulated time."""
     system.sleep_until_ns(system.read_clock_ns(system.MONOTONIC, loop.timespec) + duration_ns, loop.timespec)
+    has_slept(loop)

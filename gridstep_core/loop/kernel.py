@@ -27,6 +27,7 @@ def run_loop(loop: Any) -> None:
     tasks = view(loop.tasks, loop.task_count, TASK)
     origin_ns = loop.previous_end_ns = clock.now_ns(loop)
     loop.mark_wall_ns = -budget.MARK_EVERY_NS  # the last call may have been on another thread, with another CPU clock
+    clock.has_slept(loop)
     while True:
         step = loop.shared[STEPS_DONE]
         if clock.request_waits(loop):

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gridstep_core.system import RUSAGE_LENGTH
+
 
 def table(integers: str, floats: str = "", **arrays: int) -> np.dtype[Any]:
     return np.dtype(
@@ -75,9 +77,10 @@ LOOP = table(
     "ring ring_rows row_width columns column_count record_every_steps dropped_rows "
     "budget_ns max_overruns max_in_a_row stop_on_overrun overrun_count in_a_row longest_row block_failed excused_count "
     "histograms worst_steps previous_end_ns mark_wall_ns mark_cpu_ns step is_due waited_ns "
-    "after_step after_step_record next_due_ns",
+    "after_step after_step_record next_due_ns sleep_count step_slept",
     "step_s step_ns least_severity",
     cause_counts=CAUSE_COUNT,
     timespec=3,
     shared=24,
+    rusage=RUSAGE_LENGTH,
 )

@@ -15,7 +15,7 @@ from gridstep.running.replaying import recorded_origin, replay
 from gridstep.scenario.build import load_scenario
 from tests.gridstep.running.tank import assert_same_bits, tank
 from tests.gridstep_core.test_background import Doubler
-from tests.support import ROOT
+from tests.support import ROOT, write
 
 pytestmark = pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
 LINKED = {"timing.max_overruns": "100 %", "run.duration": 3600, "record.period": 1}
@@ -107,6 +107,26 @@ def test_the_loop_gives_the_same_bits_as_plain_python(monkeypatch):
         assert tap.read()[1][-1] < 0
     monkeypatch.delenv("NUMBA_DISABLE_JIT")
     assert_same_bits(sim.result, gridstep.run(sim.result.scenario))
+
+
+def test_a_free_run_charges_a_block_for_its_own_waits():
+    write("nap.h", "#include <poll.h>\n")
+    write(
+        "nap.py",
+        """
+        from gridstep import CBlock, outlet
+
+        class Nap(CBlock):
+            kind = "nap"
+            headers = ("nap.h",)
+            y: float = outlet("", "Nothing")
+            c_step = "self->y = poll(0, 0, 1);"
+        """,
+    )
+    blocks = {"nap": {"kind": "nap", "file": "nap.py"}}
+    result = gridstep.run({"run": {"step": "100 us", "duration": "5 ms"}, "blocks": blocks})
+    # No host can shorten the wait of 1 ms.
+    assert not result.passed and result.timing["blocks"]["nap"]["step_us"]["p50"] >= 1000
 
 
 def test_a_free_run_that_fails_on_timing_alone_names_the_way_out():
