@@ -145,8 +145,13 @@ def _heading(cell: str) -> tuple[str, str | None]:
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
     """The rows that have content, without their empty cells at the end."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = 1
+
+    def lines() -> Iterator[str]:
+        for number, content in enumerate(io.StringIO(text), 1):
+            yield _without_open_quote(content, delimiter) if number == line and "#" in content else content
+
+    reader = csv.reader(lines() if "#" in text else io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
             cells = [cell.strip() for cell in row]
@@ -157,6 +162,14 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
             line = reader.line_num + 1
     except csv.Error:
         raise InputError(f"line {line}: a cell is too long to be one; look for a quote that is not closed.") from None
+
+
+def _without_open_quote(first_line: str, delimiter: str) -> str:
+    """A comment ends with its line, so a quote in it must not take the rows below into a cell."""
+    if '"' not in first_line or not first_line.lstrip(" ").startswith("#"):
+        return first_line
+    cells, *following = csv.reader([first_line, _END], delimiter=delimiter, skipinitialspace=True)
+    return first_line if following or not is_comment([cell.strip() for cell in cells]) else first_line.replace('"', "'")
 
 
 def read_table(path: Path, expected: str) -> Table:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import struct
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from gridstep_core.units import conversion_factor, format_quantity
 SUFFIXES = (".cfg", ".cff")
 _KEYS = {"signal", "file", "column", "hold", "unit", "scale"}
 _MISSING_IN_ASCII = (99_999, 999_999)
+_BLANK = re.compile(r",\s*+(?:,|$)")
 _MOST_VALUES = 50_000_000
 _MOST_MEBIBYTES = 512
 
@@ -44,7 +46,7 @@ def load_record(path: Path) -> Any:
             raise InputError(f"{data.name} cannot be read; put it beside this file.")
         with located(data.name):
             samples = read_text(data, _MOST_MEBIBYTES) if header.ft.strip().upper() == "ASCII" else data.read_bytes()
-        record.read(text, samples)
+        record.read(text, _with_blanks_as_nan(samples, header.analog_count) if isinstance(samples, str) else samples)
         if (count := _sample_count(samples, header)) > record.total_samples:
             raise InputError(
                 f"{data.name} has {count:,} samples, but this file declares {record.total_samples:,}; "
@@ -57,6 +59,17 @@ def load_record(path: Path) -> Any:
         raise
     except (comtrade.ComtradeError, ValueError, LookupError, TypeError, ArithmeticError, struct.error) as error:
         raise InputError(f"this is no valid COMTRADE record ({error}); export it again.") from None
+
+
+def _with_blanks_as_nan(samples: str, analog_count: int) -> str:
+    """An empty field is a missing sample, which the package takes only in a record of 1991."""
+
+    def filled(line: str) -> str:
+        cells = line.split(",")
+        cells[2 : 2 + analog_count] = [cell.strip() or "nan" for cell in cells[2 : 2 + analog_count]]
+        return ",".join(cells)
+
+    return "\n".join(filled(line) if _BLANK.search(line) else line for line in samples.splitlines())
 
 
 def _sample_count(samples: str | bytes, header: Any) -> int:

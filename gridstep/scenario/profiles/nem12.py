@@ -17,6 +17,7 @@ _UNITS = {
     for stem in ("Wh", "varh", "VAh", "W", "var", "VA", "V", "A")
 }
 _SAID_BY_FILE = ("last_column", "interval", "time_column", "stamp", "time_zone")  # it has no summer time
+_COMMENTS = re.compile(r"(?:\s*+#.*+)*+")
 # Some portals leave out the header record, and a spreadsheet may add quotes or save semicolons.
 _FIRST_RECORDS = re.compile(
     r'\s*+"?(?:100"?[,;]"?NEM1[23]"?[,;]|200"?[,;]"?\w{10,11}"?[,;].*\n\s*+"?300"?[,;]"?[0-9]{8}"?[,;])'
@@ -24,11 +25,16 @@ _FIRST_RECORDS = re.compile(
 
 
 def is_meter_file(text: str) -> bool:
-    return bool(_FIRST_RECORDS.match(text))
+    return bool(_FIRST_RECORDS.match(_without_comments_above(text)))
+
+
+def _without_comments_above(text: str) -> str:
+    return _COMMENTS.sub(lambda comments: "\n" * comments[0].count("\n"), text, count=1)
 
 
 def read_table(text: str, keys: ProfileKeys) -> Table:
     """A row for each interval of the channel whose suffix is `column`. Intervals of null quality are empty."""
+    text = _without_comments_above(text)
     delimiter = ";" if ";" in text.lstrip()[:6] else ","
     records = read_rows(text, delimiter)
     if records[0][1][1:2] == ["NEM13"]:

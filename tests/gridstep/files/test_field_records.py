@@ -23,6 +23,7 @@ def flat_day(day, energy_kwh):
     "save",
     [
         lambda text: "\n" + text.partition("\n")[2],
+        lambda text: "# my meter; June\n\n# 2024\n" + text,
         lambda text: text.replace(",", ";").replace(".", ","),
         lambda text: '"' + text.replace(",", '","').replace("\n", '"\n"') + '"',
     ],
@@ -106,7 +107,7 @@ def record(counts, rates, form="ASCII", year=",1999", padding=b""):
     return column(Path("r.cfg"), "Va", "V")
 
 
-@pytest.mark.parametrize(("year", "code"), [("", 999_999), (",1999", 99_999)])
+@pytest.mark.parametrize(("year", "code"), [("", 999_999), (",1999", 99_999), ("", ""), (",2013", "")])
 def test_comtrade_codes_for_no_sample_are_not_played(year, code):
     found = record([1, code, 3], ["1000,3"], year=year)
     assert found.values.tolist() == [2, 6] and "bridged" in found.warnings[0]
@@ -118,3 +119,9 @@ def test_comtrade_samples_are_all_read_each_at_its_rate(form):
     assert found.times_s == pytest.approx([0, 1e-3, 2e-3, 12e-3, 22e-3])
     with pytest.raises(InputError, match="has 5 samples, but this file declares 3"):
         record(range(5), ["1000,3"], form)
+
+
+@pytest.mark.parametrize("comment", ['# moved, "panel A', '# 5" wide, "open', '# "a", "b"', ' #x,"'])
+def test_a_quote_in_a_comment_takes_no_rows_with_it(comment):
+    text = f'{comment}\nt,x,note\n0,1\n{comment}\n1,10,"two\n# lines"\n2,20\n# pipe 5"\n3,4\n'
+    assert column(text, "x").values.tolist() == [1, 10, 20, 4]
