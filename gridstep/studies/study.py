@@ -74,7 +74,10 @@ class Study:
         return network
 
     def unfollowed_notes(self) -> list[str]:
-        """A warning for each setting that follows a block. A study runs none, so it keeps its default."""
+        """A warning for each setting that follows a block. A study runs none, so it keeps its default.
+
+        A setting of the waveforms gets one too.
+        """
         network, notes, leaders = self.network, [], self.network.leaders()
         for target, source in network.sources.items():
             name, key = target.split(".")
@@ -82,6 +85,10 @@ class Study:
             if target not in leaders and key not in element.circuit_only:
                 value = format_quantity(float(getattr(element, key)), element.fields[key].unit)
                 notes.append(f"A study runs no blocks: {target} is {value}, and not {source}.")
+        for element in network.elements.values():
+            for key in (key for key in element.circuit_only if key in element.given):
+                if element.fields[key].role is Role.INLET and f"{element.name}.{key}" not in network.sources:
+                    notes.append(f"A study has no waveforms, so it passes over {element.name}.{key}.")
         return notes[:_MAX_NOTES]
 
     @cached_property

@@ -187,6 +187,7 @@ def test_a_value_without_the_effect_that_it_suggests_is_pointed_out(case, change
             "Apparent power is outside its limits at dg1.",
         ),
         ({"pump.power": "demand.p"}, "A study runs no blocks: pump.power is 0 W, and not demand.p."),
+        ({"south.i_injected": [10, 0, 0]}, "A study has no waveforms, so it passes over south.i_injected."),
     ],
 )
 def test_the_power_flow_says_what_it_did_not_respect(case, changes, says):
