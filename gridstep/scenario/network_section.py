@@ -11,7 +11,7 @@ from gridstep.scenario.extensions import Extension
 from gridstep.scenario.network.commands import partial_commands, refuse_partial_commands, tunable_warnings
 from gridstep.scenario.network.controls import Controls, mark_broken
 from gridstep.scenario.network.drivers import dead_source_notes, declare_drivers
-from gridstep.scenario.network.extremes import cuts_ac_currents, largest_settings, switch_states
+from gridstep.scenario.network.extremes import cuts_ac_currents, switch_states, worst_settings
 from gridstep.scenario.network.gaps import gap_warnings
 from gridstep.scenario.network.protection import protection_warnings, synchroniser_notes
 from gridstep.scenario.network.reader import NetworkReader
@@ -130,9 +130,9 @@ class NetworkSections(Extension):
         if not isinstance(plant, Circuit):
             return
         declare_drivers(assembly, plant)
-        largest, states = largest_settings(assembly), switch_states(assembly, plant.network)
+        worst, states = worst_settings(assembly, plant.network), switch_states(assembly, plant.network)
         cuts_ac = cuts_ac_currents(assembly, plant.network)
-        scenario.warnings += fidelity_warnings(plant.network, plant.dt / plant.substeps, largest, states, cuts_ac)
+        scenario.warnings += fidelity_warnings(plant.network, plant.dt / plant.substeps, worst, states, cuts_ac)
         scenario.warnings += gap_warnings(assembly, plant.network, scenario.step_count)
         scenario.warnings += protection_warnings(assembly, plant.network)
         scenario.warnings += tunable_warnings(self.draft.document, plant.network)

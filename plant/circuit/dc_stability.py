@@ -16,7 +16,7 @@ from plant.network.passive import Load, Short
 from plant.network.units import Unit
 from plant.powerflow.flow import PowerFlow
 
-Largest = Callable[[Element, str], Floats]  # the largest magnitudes that a setting takes during the run
+Worst = Callable[[Element, str], Floats]  # a setting's most harmful magnitudes during the run
 
 _LEAST_SHOWN = 0.95  # of a rate of growth
 _FACTORS = (2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 100, 200, 500)  # of the substeps, as advised
@@ -24,14 +24,14 @@ _MOST_NODES = 150  # in a DC grid whose eigenvalues are worth the time
 _GIVE_A_RESPONSE = 'Give response = "0 s" for an ideal load, or the time constant of the real one.'
 
 
-def instability_warnings(network: Network, dt: float, largest: Largest, states: list[OpenSwitches]) -> Iterator[str]:
+def instability_warnings(network: Network, dt: float, worst: Worst, states: list[OpenSwitches]) -> Iterator[str]:
     """Yield the warnings of each DC grid, each for the first of `states` that earns it. `dt` is one substep."""
     suspects = [load for load in network.loads if network.system(load) != System.AC and load.p_exponent < 1]
     if not suspects:
         return
     shorts = frozenset(network.all(Short))  # a fault is no steady state
     states = list(dict.fromkeys(state - shorts | states[0] & shorts for state in states))
-    flow_in = cache(partial(_loaded_flow, network, largest))
+    flow_in = cache(partial(_loaded_flow, network, worst))
     for buses in network.subgrids():
         members = set(buses)
         loads = [load for load in suspects if load.bus in members]
@@ -102,13 +102,13 @@ def _hidden_by_step(grid: LinearGrid, loads: list[Load], when: str, dt: float) -
     )
 
 
-def _loaded_flow(network: Network, largest: Largest, opened: OpenSwitches) -> PowerFlow:
-    """Return the power flow at the largest loads, whether or not it has a solution."""
+def _loaded_flow(network: Network, worst: Worst, opened: OpenSwitches) -> PowerFlow:
+    """Return the power flow at the worst loads, whether or not it has a solution."""
     flow = PowerFlow(network)
     for load in network.loads:
-        flow[f"{load.name}.power"] = math.copysign(float(largest(load, "power")), load.power)
+        flow[f"{load.name}.power"] = math.copysign(float(worst(load, "power")), load.power)
         for key in ("served", "online"):
-            flow[f"{load.name}.{key}"] = largest(load, key)
+            flow[f"{load.name}.{key}"] = worst(load, key)
     for name, switch in network.switches().items():
         flow[name] = switch not in opened
     flow.converges()

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from plant.circuit.dc_stability import Largest, instability_warnings
+from plant.circuit.dc_stability import Worst, instability_warnings
 from plant.circuit.resonances import Rings, find_rings, harmonic_error, ringing_cables, unresolved_resonances
 from plant.network.element import System
 from plant.network.model import Network, OpenSwitches
@@ -19,25 +19,25 @@ _MOST_ERROR, _MOST_FACTOR = 0.05, 100  # of a harmonic; of the substeps that are
 
 
 def fidelity_warnings(
-    network: Network, dt: float, largest: Largest, states: list[OpenSwitches], cuts_ac: bool
+    network: Network, dt: float, worst: Worst, states: list[OpenSwitches], cuts_ac: bool
 ) -> Iterator[str]:
     """`dt` is one substep, and `states` begins with that of the start."""
     with np.errstate(all="ignore"):
         rings = find_rings(network, dt, states)
         dynamics = [*unresolved_resonances(rings, dt), *ringing_cables(network, rings, dt, cuts_ac)]
-        dynamics += instability_warnings(network, dt, largest, states)
+        dynamics += instability_warnings(network, dt, worst, states)
     yield from dynamics
     yield from _ideal_return_paths(network)
     for grid in network.all(Grid):
         if grid.is_ac:
-            yield from _unresolved_harmonics(grid, network.frequency, rings, dt, largest)
+            yield from _unresolved_harmonics(grid, network.frequency, rings, dt, worst)
         for key, most in _MOST_SHARES.items() if grid.is_ac else ():
-            if (share := largest(grid, key).max()) > most:
+            if (share := worst(grid, key).max()) > most:
                 yield f'{grid.where}: {key}: {share:g} means {share:.0%}; for a percentage, write "{share:g} %".'
 
 
-def _unresolved_harmonics(grid: Grid, frequency: float, rings: Rings, dt: float, largest: Largest) -> Iterator[str]:
-    orders = [int(order) for order in np.flatnonzero(largest(grid, "harmonics")) if order > 1]
+def _unresolved_harmonics(grid: Grid, frequency: float, rings: Rings, dt: float, worst: Worst) -> Iterator[str]:
+    orders = [int(order) for order in np.flatnonzero(worst(grid, "harmonics")) if order > 1]
     if orders and orders[-1] * frequency * dt >= 0.5:
         yield (
             f"{grid.where}: harmonics: order {orders[-1]} is above half the step rate, and would appear at a lower "
@@ -45,12 +45,12 @@ def _unresolved_harmonics(grid: Grid, frequency: float, rings: Rings, dt: float,
         )
         return
 
-    def worst(step_s: float) -> tuple[float, int]:
+    def largest_error(step_s: float) -> tuple[float, int]:
         return max(((harmonic_error(rings, math.tau * frequency * k, step_s), k) for k in orders), default=(0.0, 0))
 
-    error, order = worst(dt)
+    error, order = largest_error(dt)
     if error > _MOST_ERROR:
-        factor = next((n for n in range(2, _MOST_FACTOR) if worst(dt / n)[0] <= _MOST_ERROR), _MOST_FACTOR)
+        factor = next((n for n in range(2, _MOST_FACTOR) if largest_error(dt / n)[0] <= _MOST_ERROR), _MOST_FACTOR)
         size = f"{error:.0%}" if error < 1 else f"a factor of {1 + error:.2g}"
         yield (
             f"{grid.where}: harmonics: at this step, the currents of order {order} may be off by {size}. "

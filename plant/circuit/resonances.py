@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from gridstep_core.fields import Floats
 from gridstep_core.units import format_quantity
 from plant.network.control_modes import Control
-from plant.network.element import Element, System
+from plant.network.element import Element, Pole, System
 from plant.network.genset import Genset
 from plant.network.model import Network, OpenSwitches
 from plant.network.passive import Line, Shunt
@@ -20,6 +22,8 @@ Rings = dict[Element, list[complex]]  # the eigenvalues, in 1/s, of the modes of
 
 _LEAST_DRIVE = 0.04  # the share of a step of the bridge's voltage that reaches its capacitor's resonance
 _TINY = 1e-9
+_ACROSS = {Pole.POSITIVE: (1.0, 0.0), Pole.NEGATIVE: (0.0, 1.0), Pole.BOTH: (1.0, 1.0)}
+_THROUGH_NEUTRAL = np.array([[1.0, -1.0], [-1.0, 1.0]])  # it carries the difference of the poles' currents
 _NEAREST_BUSES = 16  # a fast ring stays near its capacitor
 _MOST_CABLE_ENDS = 32  # that are examined: a feeder may have thousands, and one warning serves them all
 # Speeds of a cable's ring, as omega * dt. The damping after a jump leaves 4 / speed^2 of a step of voltage. Of a
@@ -96,7 +100,10 @@ def harmonic_error(rings: Rings, omega: float, dt: float) -> float:
 
 
 class _OnePhase:
-    """One phase of the circuit with its sources shorted, and without its loads, whose damping may be switched off."""
+    """One phase of the circuit with its sources shorted, and without its loads, whose damping may be switched off.
+
+    A bipolar bus has two voltages, those of its poles, and its lines have two currents.
+    """
 
     def __init__(self, network: Network, opened: OpenSwitches) -> None:
         self._network = network
@@ -104,31 +111,42 @@ class _OnePhase:
         self.capacitors: dict[int, Element] = {}  # for each bus with a capacitor that is no line's, one of its owners
         self._held: set[int] = set()
         self._lines: dict[int, list[Line]] = defaultdict(list)
-        self._to_earth: dict[int, list[tuple[float, float]]] = defaultdict(list)  # resistance and inductance
+        self._by_pole: dict[int, list[tuple[Floats, float]]] = defaultdict(list)  # weights and capacitance
+        self._to_earth: dict[int, list[tuple[Floats, float, float]]] = defaultdict(list)  # weights, R and L
         for line in (line for line in network.lines if line not in opened):
             for bus, ratio in zip(line.buses, (abs(network.turns_ratio(line)), 1.0), strict=True):
                 self._lines[bus].append(line)
-                self._capacitance[bus] += line.capacitance / 2 / ratio**2
+                if line.capacitance:
+                    self._capacitance[bus] += (half := line.capacitance / 2 / ratio**2)
+                    self._by_pole[bus] += [(weights, half) for weights in np.eye(self._poles(bus))]
         for shunt in (shunt for shunt in network.shunts if shunt not in opened):
             parts = ((shunt.resistance, 0.0), (0.0, shunt.inductance))
-            self._to_earth[shunt.bus] += [part for part in parts if math.isfinite(sum(part))]
+            self._to_earth[shunt.bus] += [(self._across(shunt), *part) for part in parts if math.isfinite(sum(part))]
             self._add_capacitor(shunt, shunt.bus, shunt.capacitance)
         for unit in (unit for unit in network.units if unit not in opened):
             if unit.control == Control.SLACK:
                 self._held.add(unit.bus)
             elif unit.has_bridge:
-                self._to_earth[unit.bus].append((unit.filter_resistance, unit.filter_inductance))
+                self._to_earth[unit.bus].append((self._across(unit), unit.filter_resistance, unit.filter_inductance))
                 self._add_capacitor(unit, unit.bus, unit.filter_capacitance)
             elif isinstance(unit, Genset):
                 base = network.nominal_voltage(unit) ** 2 / unit.rating
                 inductance = unit.x_subtransient * base / (math.tau * network.frequency)
-                self._to_earth[unit.bus].append((unit.r_stator * base, inductance))
+                self._to_earth[unit.bus].append((self._across(unit), unit.r_stator * base, inductance))
             self._add_capacitor(unit, unit.buses[-1], getattr(unit, "dc_capacitance", 0.0))
 
     def _add_capacitor(self, owner: Element, bus: int, capacitance: float) -> None:
         if capacitance:
             self._capacitance[bus] += capacitance
+            self._by_pole[bus].append((self._across(owner, bus), capacitance))
             self.capacitors[bus] = owner
+
+    def _poles(self, bus: int) -> int:
+        return 2 if self._network.buses[bus].type == System.BIPOLAR else 1
+
+    def _across(self, element: Any, bus: int | None = None) -> Floats:
+        """The weights of a bus's voltages in that across a shunt or a unit."""
+        return np.array(_ACROSS[element.pole] if self._poles(element.bus if bus is None else bus) == 2 else (1.0,))
 
     def cable_at(self, bus: int) -> Line:
         return max(self._lines[bus], key=lambda line: line.capacitance)
@@ -148,8 +166,7 @@ class _OnePhase:
         if bus in self._held:
             return []
         buses = self._nearest(bus)
-        rates, shapes = self._modes(buses, dt)
-        energy = self._capacitance[buses, None] * np.abs(shapes) ** 2
+        rates, energy = self._modes(buses, dt)
         rings = (rates.imag > -rates.real) & (energy[0] >= 0.99 * energy.max(axis=0))
         if isinstance(owner := self.capacitors.get(bus), Unit) and owner.bus == bus:
             # A bridge hardly excites the ring between its capacitor and a short cable.
@@ -165,25 +182,44 @@ class _OnePhase:
         return buses
 
     def _modes(self, buses: list[int], dt: float) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues, and the buses' voltages in each. Buses further off count as earth, but for dead ends."""
-        index = {bus: k for k, bus in enumerate(buses)}
-        branches = [({bus: 1.0}, *impedance) for bus in buses for impedance in self._to_earth[bus]]
-        for line in dict.fromkeys(line for bus in buses for line in self._lines[bus]):
-            if all(end in index or self._carries_current(end) for end in line.buses):
-                turns = dict(zip(line.buses, (1 / abs(self._network.turns_ratio(line)), -1.0), strict=True))
-                branches.append((turns, line.resistance, line.inductance))
-        storage = np.array([*self._capacitance[buses], *(inductance for _, _, inductance in branches)]) / dt
-        matrix = np.zeros((len(storage), len(storage)))
-        for k, (turns, resistance, _) in enumerate(branches, len(buses)):
-            matrix[k, k] = -resistance
-            for bus in turns.keys() & index.keys():
-                matrix[k, index[bus]], matrix[index[bus], k] = turns[bus], -turns[bus]
+        """The eigenvalues, and each bus's energy in each. Buses further off count as earth, but for dead ends."""
+        poles, branches = self._poles(buses[0]), list(self._branches(buses))
+        rows, nodes = {bus: slice(poles * k, poles * (k + 1)) for k, bus in enumerate(buses)}, poles * len(buses)
+        matrix, storage = np.zeros((2, *[nodes + sum(len(resistance) for _, resistance, _ in branches)] * 2))
+        for bus in buses:
+            for weights, capacitance in self._by_pole[bus]:
+                storage[rows[bus], rows[bus]] += capacitance / dt * np.outer(weights, weights)
+        if poles == 2:  # a pole may have nothing on it
+            matrix[range(nodes), range(nodes)] = -_TINY
+        currents = slice(nodes, nodes)
+        for incidences, resistance, inductance in branches:
+            currents = slice(currents.stop, currents.stop + len(resistance))
+            matrix[currents, currents], storage[currents, currents] = -resistance, inductance / dt
+            for bus in incidences.keys() & rows.keys():
+                matrix[currents, rows[bus]], matrix[rows[bus], currents] = incidences[bus], -incidences[bus].T
         try:  # shifted and inverted, because a bus may have no capacitor and a line no inductance
-            inverses, shapes = np.linalg.eig(np.linalg.solve(matrix - np.diag(storage), np.diag(storage)))
+            inverses, shapes = np.linalg.eig(np.linalg.solve(matrix - storage, storage))
         except np.linalg.LinAlgError:
             return np.zeros(0), np.zeros((len(buses), 0))
         is_finite = np.abs(inverses) > 1e-6
-        return (1 + 1 / inverses[is_finite]) / dt, shapes[: len(buses), is_finite]
+        voltages = shapes[:nodes, is_finite]
+        energy = (voltages.conj() * (storage[:nodes, :nodes] @ voltages)).real
+        return (1 + 1 / inverses[is_finite]) / dt, energy.reshape(len(buses), poles, is_finite.sum()).sum(axis=1)
+
+    def _branches(self, buses: list[int]) -> Iterator[tuple[dict[int, Floats], Floats, Floats]]:
+        """Yield the matrices of each: its incidence at each bus, its resistance and its inductance."""
+        for bus in buses:
+            for weights, resistance, inductance in self._to_earth[bus]:
+                yield {bus: weights[None]}, np.array([[resistance]]), np.array([[inductance]])
+        each = np.eye(self._poles(buses[0]))
+        for line in dict.fromkeys(line for bus in buses for line in self._lines[bus]):
+            if all(end in buses or self._carries_current(end) for end in line.buses):
+                resistances, inductances = each * line.resistance, each * line.inductance
+                if len(each) == 2:
+                    resistances += _THROUGH_NEUTRAL * line.neutral_resistance
+                    inductances += _THROUGH_NEUTRAL * line.neutral_inductance
+                ends = (each / abs(self._network.turns_ratio(line)), -each)
+                yield dict(zip(line.buses, ends, strict=True)), resistances, inductances
 
     def _carries_current(self, bus: int) -> bool:
         return bool(bus in self._held or self._capacitance[bus] or self._to_earth[bus] or len(self._lines[bus]) > 1)

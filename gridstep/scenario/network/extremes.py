@@ -9,18 +9,22 @@ import numpy as np
 from gridstep_core.assembly import Assembly
 from gridstep_core.fields import Floats
 from gridstep_core.signals import split_reference
-from plant.circuit.dc_stability import Largest
+from plant.circuit.dc_stability import Worst
 from plant.network.element import Element, System
 from plant.network.model import Network, OpenSwitches
 
 _MOST_STATES = 8  # each costs a power flow and some eigenvalues
 
 
-def largest_settings(assembly: Assembly) -> Largest:
-    """Return a function that gives the largest magnitudes of an element's setting, also after a condition."""
-    schedule = assembly.schedule
+def worst_settings(assembly: Assembly, network: Network) -> Worst:
+    """Return a function that gives the largest magnitudes of an element's setting, also after a condition.
+
+    For a load whose current rises with the voltage it gives the least, since such a load damps the grid.
+    """
+    schedule, damping = assembly.schedule, {load.name for load in network.loads if load.p_exponent > 1}
     peaks: dict[str, Floats] = {}
-    values = [(track.target, np.abs(track.values).max(initial=0)) for track in schedule.tracks]
+    tracks = [(track.target, np.abs(track.values)) for track in schedule.tracks if track.values.size]
+    values = [(target, value) for target, course in tracks for value in (course.min(), course.max())]
     values += [(change.target, np.abs(change.value)) for change in schedule.changes if change.trigger]
     for target, value in values:
         if target.block != "network":
@@ -28,13 +32,14 @@ def largest_settings(assembly: Assembly) -> Largest:
         name, index = split_reference(target.name)
         if name not in peaks:
             peaks[name] = np.array(np.abs(assembly.signals[name].data), float)
-        peaks[name][index] = np.maximum(peaks[name][index], value)
+        worse = np.minimum if name.partition(".")[0] in damping else np.maximum
+        peaks[name][index] = worse(peaks[name][index], value)
 
-    def largest(element: Element, key: str) -> Floats:
+    def worst(element: Element, key: str) -> Floats:
         name = f"{element.name}.{key}"
         return peaks[name] if name in peaks else np.abs(assembly.signals[name].data)
 
-    return largest
+    return worst
 
 
 def cuts_ac_currents(assembly: Assembly, network: Network) -> bool:

@@ -108,3 +108,11 @@ def test_an_ideal_load_has_its_true_growth_once_its_capacitor_is_connected():
     swing = np.diff(trace(scenario, "b.v")[0].ravel())
     early, late = (np.ptp(swing[start : start + 64]) for start in (3100, 5600))
     assert np.log(late / early) / 0.25 == pytest.approx(mode(8.5e3)[1], rel=0.1)
+
+
+@pytest.mark.parametrize("change", [{"heater.online": False}, {"heater.power": 0}, {"heater.served": 0}])
+def test_the_loss_of_a_load_that_damps_is_warned_of(change):
+    loads = {"drive": DRIVE, "heater": {"bus": "b", "power": 10e3, "model": "impedance"}}
+    assert not dc_feeder(12e3, loads=loads).warnings
+    loss = dc_feeder(12e3, loads=loads, events={"e": {"at": 0.1, "set": change}})
+    assert named_mode(loss) == pytest.approx(mode(12e3), rel=0.005)

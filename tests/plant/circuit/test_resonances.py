@@ -98,3 +98,18 @@ def test_a_long_cable_gets_one_warning_with_its_highest_resonance(count):
     (said,) = circuit({"lines": sections}, {}).warnings
     highest = 2 / np.sqrt(1e-4 * 2e-6) * np.cos(np.pi / (4 * count)) / (2 * np.pi)
     assert 1e3 * float(re.search(r"about (\S+) kHz", said)[1]) == pytest.approx(highest, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("poles", "inductance"),
+    [(["positive"], 1.5e-4), (["negative"], 1.5e-4), (["both"], 2e-4), (["positive", "negative"], 1e-4)],
+)
+def test_on_a_bipolar_grid_the_ring_is_that_of_the_capacitors_own_loop(poles, inductance):
+    tables = {
+        "network": {"type": "bipolar", "voltage": 400},
+        "grids": {pole: {"bus": "a", "pole": pole} for pole in ("positive", "negative")},
+        "lines": {"feeder": line("a", "b", 0.01, 1e-4, neutral_inductance=5e-5)},
+    }
+    (said,) = circuit(tables, {f"c_{pole}": {"bus": "b", "capacitance": 1e-5, "pole": pole} for pole in poles}).warnings
+    named_hz = 1e3 * float(re.search(r"about ([0-9.]+) kHz", said)[1])
+    assert named_hz == pytest.approx(1 / (2 * np.pi * np.sqrt(inductance * 1e-5)), rel=2e-3)
