@@ -90,26 +90,30 @@ def _stamp_line(net: Any, line: Any, buses: Any, x: Any) -> None:
     # Conjugates of the admittances, and their derivatives by the frequency.
     series = 1.0 / complex(line.resistance, -omega * line.inductance)
     series_slope = complex(0.0, math.tau * line.inductance) * series * series
-    total = series - complex(0.0, 0.5 * omega * line.capacitance)
+    charging = complex(0.0, -0.5 * omega * line.capacitance)
     total_slope = series_slope - complex(0.0, math.pi * line.capacitance)
     v_start, v_end = x[start.node + 1] / line.ratio, x[end.node + 1]
     across = cmath.rect(v_start * v_end, angle_of(buses, start, x) - angle_of(buses, end, x) - line.shift)
+    # This is v_start v_end - across, without the cancellation that a breaker's admittance would magnify.
+    both = v_start * v_end
+    sag = across.imag * across.imag / (both + across.real) if across.real > 0.0 else both - across.real
     line.loss = 0.0
     for side in range(2):
         near, far = (start, end) if side == 0 else (end, start)
         square, product = (v_start * v_start, across) if side == 0 else (v_end * v_end, across.conjugate())
-        own, cross = square * total, -product * series
+        drop = v_start * (v_start - v_end) if side == 0 else v_end * (v_end - v_start)
+        power, cross = complex(drop + sag, -product.imag) * series + square * charging, -product * series
         by_frequency = square * total_slope - product * series_slope
-        _draw(net, near, own + cross, (2.0 * own + cross) / x[near.node + 1], by_frequency)
+        _draw(net, near, power, (2.0 * power - cross) / x[near.node + 1], by_frequency)
         _add_power(net, near.node, far.node + 1, cross / x[far.node + 1])
         if near.node != reference:
             _add_power(net, near.node, near.node, 1j * cross)
         if far.node != reference:
             _add_power(net, near.node, far.node, -1j * cross)
-        line.loss += (own + cross).real
+        line.loss += power.real
         if side == 0:
-            line.p, line.q = (own + cross).real, (own + cross).imag
-            line.i = abs(own + cross) / (SQRT3 * x[start.node + 1])
+            line.p, line.q = power.real, power.imag
+            line.i = abs(power) / (SQRT3 * x[start.node + 1])
     net.loss += line.loss
 
 
