@@ -173,6 +173,8 @@ class Balancer(TreeAgent, ReactiveShedder):
         lack, change = mismatch - report[UP_RESERVE + Q], report[DEMAND_CHANGE + Q]
         footroom = report[MISMATCH + P] + report[DOWN_RESERVE + P]
         footroom = footroom + report[SHED + P] if footroom < _NEARLY_ALL * report[SHEDDABLE + P] else LARGE
+        if command[SHED_MORE + P] != 0.0:  # slices would keep that waiting
+            self.end_step()
         step = self.reactive_shedding(lack, report[SHED + Q], report[SHEDDABLE + Q], active, change, footroom)
         command[SHED_MORE + Q] = step
         command[GENERATE + Q] = clamp(mismatch - min(step, 0.0), -report[DOWN_RESERVE + Q], report[UP_RESERVE + Q])

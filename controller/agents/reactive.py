@@ -12,6 +12,8 @@ _TRIAL = 0.25  # of the sheddable reactive demand: the largest first step, and m
 _SETTLED = 0.1  # of the shortfall: a smaller active mismatch does not distort it
 _WORTHWHILE = 0.9  # var of relief for each var shed
 _VAR_PER_WATT = 0.25  # of a load: a low first guess, so that shedding nears the units' lower limits from above
+_LEAST_VAR_PER_WATT = 0.05  # of a load, at a power factor of 0.999; the root does not know the loads that it sheds
+_LEAST_ROOM = 0.05  # W for each sheddable var: a slice may go this far past the lower limits, so that a step ends
 _DEAD_ZONE = 0.1  # of the tolerance
 _PATIENCE = 8  # cycles of waiting for the active power, which under drift or noise never rests
 _TRADE_PATIENCE = 40  # the same for trades between the units
@@ -31,6 +33,7 @@ class ReactiveShedder(BusAgent, ABC):
     """
 
     reactive_step: float = state("var", "Reactive demand that the root shed in its last step; negative if restored")
+    step_left: float = state("var", "Part of that step which is still to be shed, in slices")
     reactive_wait: int = state("", "Cycles since that step")
     last_lack: float = state("var", "Reactive shortfall before that step")
     trial_lack: float = state("var", "Reactive shortfall when the present shedding began; 0 if there is none")
@@ -58,6 +61,8 @@ class ReactiveShedder(BusAgent, ABC):
         """
         self.demand_moved += change
         self.reactive_wait = min(self.reactive_wait + 1, _TRADE_PATIENCE)
+        if self.step_left > 0.0:
+            return self._next_slice(lack, shed + sheddable, footroom)
         if self.incurable_lack > 0.0:
             if shed > _NOTHING * (shed + sheddable):
                 return -shed
@@ -87,7 +92,24 @@ class ReactiveShedder(BusAgent, ABC):
             self.reactive_step, self.trial_lack = -shed, 0.0
         else:
             self.reactive_step = clamp(self._next_step(error, shed + sheddable), -shed, sheddable)
-        return self.reactive_step
+        if self.reactive_step <= 0.0:
+            return self.reactive_step
+        self.step_left = self.reactive_step
+        return self._next_slice(lack, shed + sheddable, footroom)
+
+    def _next_slice(self, lack: float, total: float, footroom: float) -> float:
+        """Return as much of the step as the units can follow down. The next cycle measures what room that has left."""
+        if min(lack, footroom) <= 0.0:
+            self.end_step()
+        part = min(self.step_left, _LEAST_VAR_PER_WATT * max(footroom, _LEAST_ROOM * total))
+        self.step_left -= part
+        self.reactive_wait = 0
+        return part
+
+    def end_step(self) -> None:
+        """Give up the slices that are left of the present step."""
+        self.reactive_step -= self.step_left
+        self.step_left = 0.0
 
     def _may_rest(self, lack: float, shed: float, sheddable: float, footroom: float) -> bool:
         """Whether a small error may stay. A wide tolerance must not hide a broken limit, nor futile shedding last."""

@@ -114,6 +114,18 @@ def test_shedding_for_reactive_power_does_not_drive_power_into_the_slack(kind, p
     assert converged[-1] and outcome["gen0.q"] == pytest.approx(50e3, rel=1e-3)
 
 
+@pytest.mark.parametrize("kind", ["power_balance", "agent_flow", "hierarchy"])
+@pytest.mark.parametrize("local_var", [6e3, 12e3])
+def test_a_large_load_with_few_vars_is_not_shed_past_the_units_lower_limits(kind, local_var):
+    """The floor leaves room to shed 20 kW, and the first load in turn has 100 kW."""
+    tables = beside_a_unit_that_must_run(130e3)
+    tables["loads"]["local"] |= {"power": 100e3, "reactive_power": local_var}
+    tables["loads"]["remote"] |= {"power": 50e3, "reactive_power": 110e3, "vital": False}
+    _, shed, slack = run_agents(tables, kind, 3000, "agents.shed", "gen0.p").traces.values()
+    beyond = 0.05 * (110e3 + local_var)  # what docs/agents.md allows
+    assert shed[-1] == pytest.approx(20e3, rel=0.01) and shed.max() < 20e3 + beyond and slack.min() > -beyond
+
+
 def test_shedding_that_relieves_little_is_undone_at_the_units_lower_limits():
     tables = slack_beside_a_voltage_holder(390.0)
     tables["generators"]["gen1"] |= {"p_min": 175e3, "p_set": 175e3}
