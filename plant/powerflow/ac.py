@@ -26,6 +26,7 @@ from plant.nodal.sparse import add
 from plant.nodal.tables import BUS, LINE, LOAD, NODE, SHUNT, UNIT
 
 SQRT3 = math.sqrt(3)
+_LARGE_ADMITTANCE_PU = 1e3  # a breaker has 1e6
 
 
 def reference_of(buses: Any, bus: Any) -> int:
@@ -90,21 +91,21 @@ def _stamp_line(net: Any, line: Any, buses: Any, x: Any) -> None:
     # Conjugates of the admittances, and their derivatives by the frequency.
     series = 1.0 / complex(line.resistance, -omega * line.inductance)
     series_slope = complex(0.0, math.tau * line.inductance) * series * series
-    charging = complex(0.0, -0.5 * omega * line.capacitance)
+    total = series - complex(0.0, 0.5 * omega * line.capacitance)
     total_slope = series_slope - complex(0.0, math.pi * line.capacitance)
     v_start, v_end = x[start.node + 1] / line.ratio, x[end.node + 1]
     across = cmath.rect(v_start * v_end, angle_of(buses, start, x) - angle_of(buses, end, x) - line.shift)
-    # This is v_start v_end - across, without the cancellation that a breaker's admittance would magnify.
-    both = v_start * v_end
-    sag = across.imag * across.imag / (both + across.real) if across.real > 0.0 else both - across.real
+    is_stiff = abs(series.real) + abs(series.imag) > _LARGE_ADMITTANCE_PU * net.base_power / (v_start * v_end)
     line.loss = 0.0
     for side in range(2):
         near, far = (start, end) if side == 0 else (end, start)
         square, product = (v_start * v_start, across) if side == 0 else (v_end * v_end, across.conjugate())
-        drop = v_start * (v_start - v_end) if side == 0 else v_end * (v_end - v_start)
-        power, cross = complex(drop + sag, -product.imag) * series + square * charging, -product * series
-        by_frequency = square * total_slope - product * series_slope
-        _draw(net, near, power, (2.0 * power - cross) / x[near.node + 1], by_frequency)
+        own, cross = square * total, -product * series
+        power, by_frequency = own + cross, square * total_slope - product * series_slope
+        if is_stiff and product.real > 0.0:  # the rounding of that sum would exceed Newton's tolerance
+            v_near, v_far = (v_start, v_end) if side == 0 else (v_end, v_start)
+            power = _square_less_product(v_near, v_far, product) * series + square * (total - series)
+        _draw(net, near, power, (2.0 * own + cross) / x[near.node + 1], by_frequency)
         _add_power(net, near.node, far.node + 1, cross / x[far.node + 1])
         if near.node != reference:
             _add_power(net, near.node, near.node, 1j * cross)
@@ -115,6 +116,12 @@ def _stamp_line(net: Any, line: Any, buses: Any, x: Any) -> None:
             line.p, line.q = power.real, power.imag
             line.i = abs(power) / (SQRT3 * x[start.node + 1])
     net.loss += line.loss
+
+
+def _square_less_product(v_near: float, v_far: float, product: complex) -> complex:
+    """Return v_near^2 - `product` without cancellation. `product` has the magnitude v_near v_far."""
+    sag = product.imag * product.imag / (v_near * v_far + product.real)
+    return complex(v_near * (v_near - v_far) + sag, -product.imag)
 
 
 def holds_voltage(unit: Any) -> bool:
